@@ -1,0 +1,1 @@
+"""Compiled algorithms. They trust their arguments: `_numerics` checks and chooses."""

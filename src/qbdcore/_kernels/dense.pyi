@@ -1,0 +1,6 @@
+from qbdcore._types import Floats
+
+SIMD_LEVEL: str
+
+def simd_levels() -> list[str]: ...
+def product(a: Floats, b: Floats) -> Floats: ...
