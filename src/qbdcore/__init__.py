@@ -1,0 +1,43 @@
+"""Exact, fast answers about queues and structured Markov chains.
+
+The public interface is the names in `__all__`; the modules behind them may move. Each is loaded
+on first use, so that importing costs the same however many models there are.
+"""
+
+from importlib import import_module as _import_module
+
+# Loaded now, so that a broken build or a bad setting shows at once.
+_import_module("._kernels.dense", __name__)
+
+__version__ = "0.1.0"
+
+# __init__.pyi lists the same names for type checkers and editors.
+_MODULES = {
+    "_errors": "ConvergenceError ModelError QbdError TooLargeError UnstableError",
+    "chains._fundamental": "fundamental_matrices",
+    "chains._level": "Level",
+    "chains._qbd": "QBD",
+    "distributions._combinations": "maximum minimum mixture",
+    "distributions._count": "DiscretePhaseType",
+    "distributions._families": "Coxian Erlang Exponential HyperExponential HypoExponential",
+    "distributions._phase_type": "PhaseType",
+    "files._model_file": "read_model",
+    "models._queue.model": "Queue",
+    "streams._families": "IPP MMPP Poisson Renewal",
+    "streams._map": "MAP",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+__all__ = sorted([*_HOMES, "fit"])
+
+
+def __getattr__(name: str) -> object:
+    if name == "fit":
+        return _import_module(".fit", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qbdcore' has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

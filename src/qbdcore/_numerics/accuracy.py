@@ -1,0 +1,71 @@
+"""What a solution says about its own accuracy, and the residuals behind it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qbdcore._errors import ConvergenceError, UnstableError
+from qbdcore._numerics.checks import EPSILON
+from qbdcore._types import Floats
+
+# Rounding the rates moves an answer by about EPSILON / (1 - load): here, in its fourth digit.
+HIGHEST_LOAD = 1 - 1e-12
+# Below this, underflow may have cost a number its digits.
+_TINY = 1e-280
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How a solution was found, and how far to trust it.
+
+    Attributes
+    ----------
+    method
+        The name of the method that gave the answer.
+    residual
+        The largest relative error measured in the equations that the answer must satisfy.
+    truncated_mass
+        The probability left outside the states that were solved.
+    exact
+        False for an approximation.
+    """
+
+    method: str
+    residual: float
+    truncated_mass: float = 0.0
+    exact: bool = True
+
+
+def mismatch(left: Floats, right: Floats) -> float:
+    """The largest relative difference between the two non-negative sides of some equations."""
+    larger = np.maximum(left, right)
+    if not larger.max() < np.inf:
+        return np.inf
+    floor = _TINY * max(1, larger.max())
+    return float((np.abs(left - right) / np.maximum(larger, floor)).max())
+
+
+def audited(method: str, residual: float, tolerance: float, load: float = 0) -> Accuracy:
+    """Refuse an answer whose residual neither the tolerance nor rounding explains."""
+    if not residual <= max(1e-9, (100 * tolerance + 1000 * EPSILON) / (1 - load)):
+        raise not_converged(
+            method, f"its answer has a relative residual of {residual:.2g}", residual
+        )
+    return Accuracy(method, residual)
+
+
+def not_converged(method: str, reason: str, residual: float = np.inf) -> ConvergenceError:
+    mend = (
+        'Use method="auto".'
+        if method in ("successive_substitution", "spectral_expansion")
+        else "Look for rates so far apart that their ratio is beyond the range of doubles."
+    )
+    return ConvergenceError(f"{method} cannot solve this model: {reason}. {mend}", residual)
+
+
+def unstable(load: float, explanation: str) -> UnstableError:
+    if load < 1:
+        return UnstableError(
+            f"load {load!r} is too near 1 for doubles to tell them apart: {explanation}", load
+        )
+    return UnstableError(f"load {load:.4g} is not below 1: {explanation}", load)

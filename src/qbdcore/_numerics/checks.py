@@ -1,0 +1,176 @@
+"""Turn what users pass into plain numbers and arrays, or say what is wrong with it."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics.memory import require_memory
+from qbdcore._types import Floats
+
+EPSILON = 2.0**-52
+DEFAULT_TOLERANCE = 1e-14
+# How far a sum that should be exact may be off, relative to its terms. It forgives rounding and
+# twelve printed digits, but not a forgotten rate.
+SUM_TOLERANCE = 1e-10
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it: short, and without NumPy's wrapping."""
+    return reprlib.repr(value.tolist() if isinstance(value, np.generic | np.ndarray) else value)
+
+
+def number(name: str, value: object) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ModelError(f"{name} is {shown(value)}, but must be a number.")
+    try:
+        converted = float(value)
+    except OverflowError:
+        converted = math.inf
+    if not math.isfinite(converted):
+        raise ModelError(f"{name} is {shown(value)}, but must be finite.")
+    return converted
+
+
+def positive(name: str, value: object) -> float:
+    converted = number(name, value)
+    if converted <= 0:
+        raise ModelError(f"{name} is {shown(value)}, but must be above 0.")
+    if not 1e-300 <= converted <= 1e300:
+        raise ModelError(
+            f"{name} is {shown(value)}, outside 1e-300 to 1e300. Choose another unit of time."
+        )
+    return converted
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    converted = number(name, value)
+    if not converted.is_integer() or converted < least:
+        raise ModelError(f"{name} is {shown(value)}, but must be a whole number from {least}.")
+    return int(value) if isinstance(value, numbers.Integral) else int(converted)
+
+
+def flag(name: str, value: object) -> bool:
+    if value is True or value is False or isinstance(value, np.bool_):
+        return bool(value)
+    raise ModelError(f"{name} is {shown(value)}, but must be true or false.")
+
+
+def tolerance(value: object) -> float:
+    if value is DEFAULT_TOLERANCE:
+        return DEFAULT_TOLERANCE
+    converted = number("tol", value)
+    if not 1e-16 <= converted <= 0.01:
+        raise ModelError(
+            f"tol is {shown(value)}, but must be from 1e-16, the precision of doubles, to 0.01."
+        )
+    return converted
+
+
+def suggestion(word: object, known: Collection[str]) -> str:
+    """A sentence that offers the nearest known word, and lists them all."""
+    by_lower_case = {each.lower(): each for each in known}
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    nearest = nearest or [each for each in by_lower_case if str(word).lower() in each]
+    guess = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
+    return f"{guess}The choices are: {', '.join(known)}."
+
+
+def choice(name: str, value: object, known: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise ModelError(f"unknown {name} {shown(value)}. {suggestion(value, known)}")
+    return value
+
+
+def real_array(name: str, value: Any) -> Floats:
+    """Any array of real numbers as contiguous doubles; it may share memory with `value`."""
+    if hasattr(value, "toarray"):
+        require_memory(8 * math.prod(value.shape), f"{name} as a dense array", "Use fewer phases.")
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "fiu" or (
+            array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat)
+        ):
+            return np.asarray(array, dtype=float, order="C")
+    except (ValueError, OverflowError):
+        pass
+    raise ModelError(
+        f"{name} is {shown(value)}, but must hold only real numbers, in rows of equal length."
+    )
+
+
+def first_entry(name: str, array: Floats, faulty: np.ndarray[Any, Any]) -> str:
+    """The first faulty entry, as in `down[0, 2] is -1.0`."""
+    place = np.unravel_index(faulty.argmax(), array.shape)
+    index = f"[{', '.join(map(str, place))}]" if place else ""
+    return f"{name}{index} is {shown(array[place])}"
+
+
+def vector(name: str, value: object) -> Floats:
+    """A new vector of finite, non-negative numbers. A matrix of one row or column will do."""
+    array = real_array(name, value)
+    if array.ndim == 0 or array.size == 0 or array.size != max(array.shape):
+        raise ModelError(f"{name} is {shown(value)}, but must be a list of one or more numbers.")
+    array = array.flatten()
+    if not (valid := (array >= 0) & (array < np.inf)).all():
+        raise ModelError(f"{first_entry(name, array, ~valid)}, but must be finite and at least 0.")
+    return array
+
+
+def positive_vector(name: str, value: object) -> Floats:
+    array = vector(name, value)
+    for extreme in (array.argmin(), array.argmax()):
+        positive(f"{name}[{extreme}]", array[extreme])
+    return array
+
+
+def distribution(name: str, value: object) -> Floats:
+    """Probabilities that sum to 1."""
+    array = vector(name, value)
+    total = math.fsum(array)
+    if abs(total - 1) > SUM_TOLERANCE:
+        raise ModelError(f"{name} sum to {total:.12g}, not to 1. Divide them by their sum.")
+    return array
+
+
+def defective_distribution(name: str, value: object) -> tuple[Floats, float]:
+    """Probabilities that sum to at most 1, and what they lack of it."""
+    array = vector(name, value)
+    lacking = math.fsum([1, *-array[array > 0]])
+    if lacking < -SUM_TOLERANCE:
+        raise ModelError(f"{name} sums to {1 - lacking:.12g}, above 1. Divide it by its sum.")
+    return array, lacking if lacking > 4 * EPSILON else 0.0
+
+
+def probabilities(name: str, value: object) -> Floats:
+    """A number or an array of any shape, within [0, 1]."""
+    array = real_array(name, value)
+    if not (valid := (array >= 0) & (array <= 1)).all():
+        raise ModelError(
+            f"{first_entry(name, array, ~valid)}, but must be a probability from 0 to 1."
+        )
+    return array
+
+
+def points(name: str, value: object) -> Floats:
+    """A number or an array of any shape, at which to evaluate a distribution."""
+    array = real_array(name, value)
+    if (missing := np.isnan(array)).any():
+        raise ModelError(f"{first_entry(name, array, missing)}, but must be a number.")
+    return array
+
+
+def same_length(name: str, length: int, other_name: str, other_length: int) -> None:
+    if length != other_length:
+        raise ModelError(
+            f"{name} has {length} entries, but {other_name} has {other_length}. "
+            "Give one of each for every phase."
+        )

@@ -1,0 +1,48 @@
+"""Stationary distributions of small dense chains, accurate entry by entry."""
+
+import numpy as np
+
+from qbdcore._errors import ConvergenceError
+from qbdcore._kernels.mmatrix import MMatrix, SingularError
+from qbdcore._numerics.graphs import closed_classes
+from qbdcore._numerics.moves import Moves
+from qbdcore._types import Floats
+
+
+def stationary_distributions(rates: Floats) -> list[Floats]:
+    """One distribution for each closed class, zero outside it. The diagonal is ignored."""
+    if (only := _anchored_at_last(rates)) is not None:
+        return [only]
+    found = []
+    for states in closed_classes(Moves.from_dense(rates)):
+        distribution = np.zeros(len(rates))
+        distribution[states] = _irreducible(rates[np.ix_(states, states)])
+        found.append(distribution)
+    return found
+
+
+def _anchored_at_last(rates: Floats) -> Floats | None:
+    """From the time in each state between visits to the last; None if those are too rare."""
+    weights = np.ones(len(rates))
+    if len(rates) > 1:
+        try:
+            weights[:-1] = MMatrix(rates[:-1, :-1], rates[:-1, -1]).solve_left(rates[-1, :-1])
+        except SingularError:
+            return None
+    return weights / weights.sum() if weights.max() < 1e280 else None
+
+
+def _irreducible(rates: Floats) -> Floats:
+    distribution = _anchored_at_last(rates)
+    if distribution is None:
+        # A chain that is killed at a tiny rate cannot overflow, and shows a likelier anchor.
+        size = len(rates)
+        killed = MMatrix(rates / rates.max(), np.full(size, 1e-280))
+        order = np.argsort(killed.solve_left(np.ones(size)))
+        if (reordered := _anchored_at_last(rates[np.ix_(order, order)])) is None:
+            raise ConvergenceError(
+                "parts of the chain are joined at rates too small for doubles. "
+                "Model those parts separately."
+            )
+        distribution = reordered[np.argsort(order)]
+    return distribution

@@ -1,0 +1,96 @@
+"""The matrices G, R and U of a quasi-birth-death process.
+
+They are the minimal non-negative solutions of
+
+    down + local G + up G G = 0,    up + R local + R R down = 0,    U = local + up G,
+
+with G and R in place of 0 in discrete time.
+"""
+
+from dataclasses import dataclass
+
+from qbdcore._kernels.scans import blocks_are_valid
+from qbdcore._numerics import checks, rate_checks
+from qbdcore._numerics.passage.methods import METHODS, first_passage
+from qbdcore._numerics.passage.result import Blocks, Passage
+from qbdcore._types import Floats, MatrixLike
+
+
+@dataclass(frozen=True, eq=False)
+class FundamentalMatrices:
+    """The three matrices that describe the repeating levels.
+
+    Attributes
+    ----------
+    G
+        From each phase, the probability of first reaching the level below in each phase.
+    R
+        The time in each phase of the level above, before the level is back, per unit of time in
+        each phase of this one. The stationary probabilities satisfy p(n + 1) = p(n) R.
+    U
+        The rates within a level, with each excursion above it as one move.
+    method
+        The name of the method that found them.
+    """
+
+    G: Floats
+    R: Floats
+    U: Floats
+    method: str
+
+
+def fundamental_matrices(
+    *,
+    down: MatrixLike,
+    local: MatrixLike,
+    up: MatrixLike,
+    discrete: bool = False,
+    method: str = "auto",
+    tol: float = checks.DEFAULT_TOLERANCE,
+) -> FundamentalMatrices:
+    """G, R and U of the process with these repeating blocks, which need not be stable.
+
+    Parameters
+    ----------
+    down, local, up : array_like, shape (m, m)
+        The rates to the level below, within a level, and to the level above. Rows are sources.
+    discrete : bool
+        Whether the blocks hold the probabilities of one step instead.
+    method, tol
+        As for `QBD.solve`.
+    """
+    discrete = checks.flag("discrete", discrete)
+    method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol)
+    blocks = repeating_blocks(down, local, up, discrete)
+    passage = first_passage(blocks, method, tol, None)
+    u = u_matrix(blocks, passage, discrete)
+    return FundamentalMatrices(passage.G, passage.R, u, passage.method)
+
+
+def repeating_blocks(down: object, local: object, up: object, discrete: bool) -> Blocks:
+    """The checked blocks; they may share memory with the arguments."""
+    blocks = Blocks(
+        rate_checks.matrix("down", down),
+        rate_checks.matrix("local", local),
+        rate_checks.matrix("up", up),
+    )
+    shape = blocks.local.shape
+    rate_checks.require_square("local", shape)
+    rate_checks.require_shape("down", blocks.down, shape, "like local")
+    rate_checks.require_shape("up", blocks.up, shape, "like local")
+    # One compiled pass accepts good blocks; the slower checks find the words for bad ones.
+    if not blocks_are_valid(*blocks, discrete, checks.SUM_TOLERANCE):
+        for name, block in blocks._asdict().items():
+            rate_checks.require_rates(name, block, free_diagonal=name == "local" and not discrete)
+        rate_checks.require_balance(blocks._asdict(), discrete=discrete)
+    return blocks
+
+
+def u_matrix(blocks: Blocks, passage: Passage, discrete: bool) -> Floats:
+    u = blocks.local + passage.returns
+    if not discrete:
+        # From the row sums: as a sum of its own terms, the diagonal would cancel.
+        diagonal = u.ravel()[:: len(u) + 1]
+        diagonal[:] = passage.escape
+        diagonal[:] = -(u.sum(axis=1) + blocks.down.sum(axis=1))
+    return u

@@ -1,0 +1,5 @@
+"""The `qbdcore` command."""
+
+from qbdcore.cli._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,1 @@
+"""Durations and counts, with the methods of the distributions in SciPy."""

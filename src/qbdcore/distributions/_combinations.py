@@ -1,0 +1,39 @@
+"""Mixtures, minima and maxima of independent durations."""
+
+from collections.abc import Iterable
+from functools import reduce
+
+from numpy.typing import ArrayLike
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore.distributions._phase_type import PhaseType, duration
+from qbdcore.distributions._phases import Phases, side_by_side, until_first, until_last
+
+
+def mixture(probabilities: ArrayLike, durations: Iterable[PhaseType]) -> PhaseType:
+    """One of the `durations`, chosen with these `probabilities`."""
+    weights = checks.distribution("probabilities", probabilities)
+    chains = _chains(durations)
+    if len(weights) != len(chains):
+        raise ModelError(
+            f"{len(weights)} probabilities do not fit {len(chains)} durations. Give one each."
+        )
+    return PhaseType._of(side_by_side(weights.tolist(), chains))
+
+
+def minimum(*durations: PhaseType) -> PhaseType:
+    """The time until the first of some independent durations ends."""
+    return PhaseType._of(reduce(until_first, _chains(durations)))
+
+
+def maximum(*durations: PhaseType) -> PhaseType:
+    """The time until the last of some independent durations ends."""
+    return PhaseType._of(reduce(until_last, _chains(durations)))
+
+
+def _chains(durations: object) -> list[Phases]:
+    given = list(durations) if isinstance(durations, Iterable) else []
+    if not given:
+        raise ModelError(f"durations is {checks.shown(durations)}. Give one or more distributions.")
+    return [duration(f"durations[{i}]", item)._chain for i, item in enumerate(given)]

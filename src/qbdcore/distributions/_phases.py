@@ -1,0 +1,112 @@
+"""The absorbing chain behind a phase-type distribution, and the ways to join such chains."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics.graphs import reachable
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.moves import Moves
+from qbdcore._types import Floats
+
+
+class Phases(NamedTuple):
+    initial: Floats
+    atom: float  # the mass at zero
+    moves: Moves  # between different phases
+    exits: Floats
+    sparse: bool = False  # whether the user is shown a sparse generator
+
+    def trimmed(self) -> Phases:
+        """Without the phases that are never visited, unless that is all of them."""
+        visited = reachable(self.moves, self.initial > 0)
+        if visited.all() or not visited.any():
+            return self
+        kept = np.flatnonzero(visited)
+        moves = self.moves.among(kept)
+        return self._replace(initial=self.initial[kept], moves=moves, exits=self.exits[kept])
+
+    def positive_part(self) -> Phases:
+        """Given a duration above zero; of one that never is, any start will do."""
+        chain = self.trimmed()
+        initial = chain.initial if chain.initial.any() else np.ones(len(chain.exits))
+        return chain._replace(initial=initial / initial.sum(), atom=0.0)
+
+
+def require_absorption(moves: Moves, exits: Floats, name: str, total: int) -> None:
+    ends = reachable(moves.transposed(), exits > 0)
+    if not ends.all():
+        raise ModelError(
+            f"this distribution never ends: no exit can be reached from phase {ends.argmin()}. "
+            f"An exit is a row of {name} that sums to less than {total}."
+        )
+
+
+def require_room(phases: int, moves: int, mend: str = "Use fewer phases.") -> None:
+    require_memory(64 * (phases + moves), f"a distribution of {counted(phases)} phases", mend)
+
+
+def stages(rates: Floats, continuation: Floats, initial: Floats | None = None) -> Phases:
+    """Stages in a row: after each but the last, the next follows with its `continuation`."""
+    count = len(rates)
+    if initial is None:
+        initial = np.eye(1, count)[0]
+    sources = np.flatnonzero(continuation)
+    moves = Moves(sources, sources + 1, rates[sources] * continuation[sources], (count, count))
+    return Phases(initial, 0.0, moves, rates * np.append(1 - continuation, 1))
+
+
+def side_by_side(weights: Sequence[float], chains: Sequence[Phases]) -> Phases:
+    """One of the chains, chosen with these probabilities."""
+    firsts = np.cumsum([0] + [len(chain.exits) for chain in chains]).tolist()
+    pairs = list(zip(weights, chains, strict=True))
+    return Phases(
+        np.concatenate([weight * chain.initial for weight, chain in pairs]),
+        sum(weight * chain.atom for weight, chain in pairs),
+        Moves.total(
+            [c.moves.placed(at, at, firsts[-1]) for c, at in zip(chains, firsts, strict=False)]
+        ),
+        np.concatenate([chain.exits for chain in chains]),
+        any(chain.sparse for chain in chains),
+    )
+
+
+def in_sequence(a: Phases, b: Phases) -> Phases:
+    """First a, then b."""
+    require_room(len(a.exits) + len(b.exits), _count(a.exits) * _count(b.initial))
+    both = side_by_side([1, a.atom], [a, b])
+    handover = Moves.outer(a.exits, b.initial).placed(0, len(a.exits), len(both.exits))
+    exits = np.concatenate([a.exits * b.atom, b.exits])
+    return both._replace(atom=a.atom * b.atom, moves=both.moves + handover, exits=exits)
+
+
+def until_first(a: Phases, b: Phases) -> Phases:
+    """Both at once, until one ends."""
+    m, n = len(a.exits), len(b.exits)
+    require_room(m * n, n * len(a.moves.values) + m * len(b.moves.values))
+    return Phases(
+        np.outer(a.initial, b.initial).ravel(),
+        a.atom + b.atom * float(a.initial.sum()),
+        a.moves.kron_sum(b.moves),
+        np.add.outer(a.exits, b.exits).ravel(),
+        a.sparse or b.sparse,
+    )
+
+
+def until_last(a: Phases, b: Phases) -> Phases:
+    """Both at once, and then the one that is left."""
+    m, n = len(a.exits), len(b.exits)
+    together = until_first(a, b)._replace(exits=np.zeros(m * n))
+    chain = side_by_side([1, b.atom, a.atom], [together, a, b])
+    size = len(chain.exits)
+    a_left = Moves.identity(m).kron(Moves.from_dense(b.exits[:, None])).placed(0, m * n, size)
+    b_left = Moves.from_dense(a.exits[:, None]).kron(Moves.identity(n)).placed(0, m * n + m, size)
+    return chain._replace(atom=a.atom * b.atom, moves=Moves.total([chain.moves, a_left, b_left]))
+
+
+def _count(vector: Floats) -> int:
+    return int(np.count_nonzero(vector))

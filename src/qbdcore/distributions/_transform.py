@@ -1,0 +1,48 @@
+"""The Laplace-Stieltjes transform of a phase-type distribution: atom + a inverse(s I - T) exits."""
+
+import math
+
+import numpy as np
+
+from qbdcore._errors import ConvergenceError, ModelError
+from qbdcore._kernels.mmatrix import SingularError
+from qbdcore._numerics.sparse_solve import SparseMMatrix
+from qbdcore.distributions._phases import Phases
+
+_MAX_REFINEMENTS = 40
+
+
+def laplace_transform(chain: Phases, s: complex) -> complex:
+    if s.real == math.inf or math.isinf(s.imag) or not chain.initial.any():
+        return chain.atom
+    if s.imag == 0 or s.real < 0:
+        try:
+            at_real_part = SparseMMatrix(chain.moves, chain.exits + s.real)
+        except SingularError:
+            raise ModelError(
+                f"the transform is infinite at s = {s}. Take s with a real part nearer to 0."
+            ) from None
+        if s.imag == 0:
+            return chain.atom + float((chain.initial * at_real_part.solve(chain.exits)).sum())
+    return chain.atom + _at_complex_point(chain, s)
+
+
+def _at_complex_point(chain: Phases, s: complex) -> complex:
+    """By sparse LU, refined by residuals that never form the diagonal, where small exits drown."""
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import splu
+
+    moves, leak = chain.moves, chain.exits + s
+    factors = splu((diags_array(moves.row_sums() + leak) - moves.to_scipy()).tocsc())
+    x = np.zeros(moves.size, complex)
+    for _ in range(_MAX_REFINEMENTS):
+        gains = x[moves.columns] - x[moves.rows]
+        moved = (moves * gains.real).row_sums() + 1j * (moves * gains.imag).row_sums()
+        correction = factors.solve(chain.exits - leak * x + moved)
+        x += correction
+        if (error := np.abs(correction).max()) <= 1e-13 * np.abs(x).max():
+            return complex((chain.initial * x).sum())
+    raise ConvergenceError(
+        f"the transform at s = {s} is beyond the precision of doubles. Take s further from 0.",
+        error / np.abs(x).max(),
+    )

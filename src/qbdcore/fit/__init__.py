@@ -1,0 +1,5 @@
+"""Phase-type distributions that stand in for measured ones."""
+
+from qbdcore.fit._moments import moments
+
+__all__ = ["moments"]

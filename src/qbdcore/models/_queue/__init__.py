@@ -1,0 +1,1 @@
+"""The MAP/PH/c queue."""

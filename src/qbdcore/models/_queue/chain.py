@@ -1,0 +1,181 @@
+"""The queue as a quasi-birth-death process, and its equilibrium.
+
+The level is the number present, and the phase is the servers' state, then the stream's. With all
+servers busy, the level changes in few ways: down, by the state that the other servers are in; up,
+by the distribution of the stream's next phase, of which a renewal stream has just one. So the
+repeating levels are solved on those ways, and no dense matrix is ever as large as a level.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qbdcore._kernels.dense import product
+from qbdcore._kernels.mmatrix import MMatrix
+from qbdcore._numerics.accuracy import mismatch
+from qbdcore._numerics.boundary import level_weights
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.passage import hypoexponential, low_rank
+from qbdcore._numerics.passage.low_rank import Crossings, Excursions, Factors
+from qbdcore._numerics.passage.methods import first_passage
+from qbdcore._numerics.passage.result import Blocks
+from qbdcore._numerics.sparse_solve import SparseMMatrix
+from qbdcore._types import Floats
+from qbdcore.distributions._phases import Phases
+from qbdcore.models._queue.servers import ServerPool, state_count
+from qbdcore.streams._map import MAP
+
+
+class Equilibrium(NamedTuple):
+    """With c servers, the flow into level c + n by each way up is `entries @ ratio ** n`."""
+
+    method: str
+    residual: float
+    head: Floats  # the probability of each level below c
+    undelayed: float  # the rate of arrivals that find a server idle
+    entries: Floats
+    ratio: Floats
+    stays: Floats  # from each way up, the time in that level before the level falls below it
+    times: Floats  # and the time in it or above
+    pool: ServerPool
+
+
+def equilibrium(
+    arrivals: MAP, service: Phases, servers: int, method: str, tolerance: float
+) -> Equilibrium:
+    instant, service = service.atom, service.positive_part()
+    arrival = low_rank.factorised(arrivals.D1)
+    _require_room(arrivals.phases, len(arrival.right), service, servers)
+    pool = ServerPool(service, servers)
+    if method in ("auto", "symbolic"):
+        if arrivals.phases == servers == 1 and not instant and _is_hypoexponential(service):
+            return _single_server(arrivals.rate, service, pool)
+        if method == "symbolic":
+            raise hypoexponential.not_hypoexponential()
+        method = "low_rank"
+
+    visit = _visit(arrivals, arrival, pool, instant)
+    above = _excursions(visit, method, tolerance)
+    ratio, stays, residual = _level_to_level(visit, above)
+
+    # A customer whose service takes no time leaves at once, if a server is idle.
+    timed = 1 - instant
+    start = pool.start.block(pool.one_idle, pool.all_busy)
+    entering = start.kron(Moves.from_dense(timed * arrival.left)).dense()
+    edges = pool.edges[:-1] * arrivals.phases
+    moves = _boundary_moves(arrivals, pool, instant)
+    weights, imbalance = level_weights(moves, edges, product(entering, above.returns))
+
+    entries = product(weights[edges[-2] :], entering)
+    total = weights.sum() + (entries * above.times).sum()
+    by_stream_phase = weights.reshape(-1, arrivals.phases).sum(axis=0)
+    return Equilibrium(
+        method,
+        max(residual, imbalance),
+        np.add.reduceat(weights, edges[:-1]) / total,
+        float(product(by_stream_phase, arrivals.D1).sum() / total),
+        entries / total,
+        ratio,
+        stays,
+        above.times,
+        pool,
+    )
+
+
+def _require_room(stream_phases: int, stream_ways: int, service: Phases, servers: int) -> None:
+    k = len(service.exits)
+    busy = state_count(k, servers)
+    phases, rises = stream_phases * busy, stream_ways * busy
+    falls = stream_phases * state_count(k, servers - 1)
+    ways = falls + rises
+    repeating = 4 * phases * ways + 5 * ways**2
+    # The sizes of the lower levels shrink as a power, so their squares add up to a few of the last.
+    lower_levels = falls**2 * min(servers, 2 + (servers + k) // (2 * k - 1))
+    moves_a_state = stream_phases**2 * k + stream_phases * (len(service.moves.values) + k)
+    boundary = lower_levels + 12 * moves_a_state * state_count(k + 1, servers - 1)
+    require_memory(
+        8 * max(repeating, boundary + 3 * ways**2),
+        f"this queue, with {counted(phases)} phases in a level,",
+        f"Use fewer service phases (now {k}), servers ({servers}) or arrival phases "
+        f"({stream_phases}).",
+    )
+
+
+def _is_hypoexponential(service: Phases) -> bool:
+    moves = service.moves
+    in_order = (moves.columns == moves.rows + 1).all()
+    return bool(in_order and not service.initial[1:].any() and not service.exits[:-1].any())
+
+
+def _single_server(arrival_rate: float, service: Phases, pool: ServerPool) -> Equilibrium:
+    offered = arrival_rate / (service.moves.row_sums() + service.exits)
+    r, empty = hypoexponential.rate_matrix(offered), hypoexponential.empty_probability(offered)
+    return Equilibrium(
+        "symbolic",
+        hypoexponential.inverse_residual(offered, r),
+        np.array([empty]),
+        empty * arrival_rate,
+        empty * arrival_rate * service.initial,
+        r,
+        r.sum(axis=1) / arrival_rate,
+        hypoexponential.passage_times(arrival_rate, offered),
+        pool,
+    )
+
+
+def _visit(arrivals: MAP, arrival: Factors, pool: ServerPool, instant: float) -> Crossings:
+    """One visit to a level with all servers busy."""
+    busy, freed = pool.all_busy, pool.one_idle
+    same_stream, same_servers = Moves.identity(arrivals.phases), Moves.identity(len(busy))
+    local = pool.advance.block(busy, busy).kron_sum(Moves.from_dense(arrivals._silent))
+    finish = pool.finish.block(busy, freed).kron(same_stream).dense()
+    arrive = same_servers.kron(Moves.from_dense(arrival.left)).dense()
+    ways_out = np.column_stack([finish, arrive, np.ones(local.size)])
+    visit = low_rank.crossings(
+        pool.start.block(freed, busy).kron(same_stream).dense(),
+        same_servers.kron(Moves.from_dense(arrival.right)).dense(),
+        SparseMMatrix(local, ways_out[:, :-1].sum(axis=1)).solve(ways_out),
+    )
+    if instant:
+        # The next customer's service may take no time, and the level falls again the same way.
+        falls = np.arange(visit.falls)
+        visit.exits[falls] *= 1 - instant
+        visit.times[falls] *= 1 - instant
+        visit.exits[falls, falls] += instant
+    return visit
+
+
+def _excursions(visit: Crossings, method: str, tolerance: float) -> Excursions:
+    if method == "low_rank":
+        return low_rank.excursions(visit, tolerance)
+    # For the other methods, the ways are the phases of a process in discrete time.
+    falls = visit.falls
+    down, local, up = np.zeros((3, *visit.exits.shape))
+    down[:, :falls], up[:, falls:] = visit.exits[:, :falls], visit.exits[:, falls:]
+    passage = first_passage(Blocks(down, local, up), method, tolerance, visit.times)
+    assert passage.times is not None
+    return Excursions(passage.G[falls:, :falls], passage.escape[falls:], passage.times[falls:])
+
+
+def _level_to_level(visit: Crossings, above: Excursions) -> tuple[Floats, Floats, float]:
+    """`ratio` and `stays`, by adding up the visits to a level; and the residual of the returns."""
+    falls = visit.falls
+    after_rise, after_fall = visit.exits[falls:], visit.exits[:falls]
+    back_then_down = product(above.returns, after_fall[:, :falls].sum(axis=1))
+    back_then_up = product(above.returns, after_fall[:, falls:])
+    ratio = MMatrix(back_then_up, back_then_down).solve_left(after_rise[:, falls:])
+    stays = visit.times[falls:] + product(ratio, product(above.returns, visit.times[:falls]))
+
+    come_back = product(ratio.sum(axis=0), above.returns)
+    fall_out = after_rise[:, :falls].sum(axis=0) + product(come_back, after_fall[:, :falls])
+    return ratio, stays, mismatch(fall_out, above.returns.sum(axis=0))
+
+
+def _boundary_moves(arrivals: MAP, pool: ServerPool, instant: float) -> Moves:
+    """The moves among the levels with a server idle."""
+    states = pool.some_idle
+    serving = (pool.advance + pool.finish).block(states, states)
+    silent = Moves.from_dense(arrivals._silent + instant * arrivals.D1)
+    arriving = pool.start.block(states, states).kron(Moves.from_dense((1 - instant) * arrivals.D1))
+    return serving.kron_sum(silent) + arriving

@@ -1,0 +1,1 @@
+"""Streams of events: Markovian arrival processes."""
