@@ -1,0 +1,1 @@
+"""Each workload beside its peer, in one process, with the answers compared."""

@@ -1,0 +1,18 @@
+"""Running code in a new interpreter, for what is settled at import."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+
+def run_python(code, **environment):
+    settings = os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=settings, capture_output=True, text=True, timeout=120)
+
+
+def output_of(code, **environment):
+    finished = run_python(code, **environment)
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout.strip()
