@@ -114,7 +114,7 @@ def erlang_c(servers, offered):
 
 
 class EnumeratedQueue:
-    """MAP/PH/c, cut at `room` waiting. A state is (waiting, stream's phase, busy servers' phases)."""
+    """MAP/PH/c, cut at `room` waiting. A state is (waiting, stream's phase, servers' phases)."""
 
     def __init__(self, stream, service, servers, room):
         self.stream, self.servers, self.room = stream, servers, room
