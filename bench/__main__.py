@@ -3,10 +3,10 @@
 import os
 import sys
 
-# One thread on both sides. The libraries read this when they are first imported.
-os.environ["QBDCORE_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# One thread on both sides, unless more are asked for us. The libraries read this at import.
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ.setdefault("QBDCORE_THREADS", "1")
 
-from bench import core
+from bench import chains, core
 from bench.harness import run
 
-sys.exit(run(core.WORKLOADS, sys.argv[1:]))
+sys.exit(run(core.WORKLOADS | chains.WORKLOADS, sys.argv[1:]))

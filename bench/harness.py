@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from qbdcore._kernels.dense import SIMD_LEVEL
+from qbdcore._kernels.threads import THREADS
 
 
 @dataclass
@@ -70,7 +71,7 @@ def run(workloads: dict[str, Callable[[], Iterable[Row]]], words: list[str]) -> 
     chosen = [w for name, w in workloads.items() if not words or any(x in name for x in words)]
     if not chosen:
         sys.exit(f"No workload matches. The names are: {', '.join(workloads)}.")
-    print(f"{platform.machine()}, {SIMD_LEVEL} kernels\n")
+    print(f"{platform.machine()}, {SIMD_LEVEL} kernels, threads: {THREADS}\n")
     print("| workload | qbdcore | peer | ratio | target | answers differ by |")
     print("|---|---|---|---|---|---|")
     disagreements = 0

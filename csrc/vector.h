@@ -5,6 +5,7 @@
 #define QBD_VECTOR_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 #if defined(__GNUC__) && defined(__x86_64__)
 #define QBD_X86_DISPATCH 1
@@ -12,6 +13,27 @@
 
 /* The largest matrix that `invert` takes. */
 #define QBD_LEAF 16
+
+/* A sparse matrix, cut into slices of QBD_SLICE columns. Within a slice, entries that lie on one
+ * diagonal are applied as a vector, and the few that do not are applied one by one. */
+#define QBD_SLICE 16
+
+typedef struct {
+    int32_t offset; /* row minus column */
+    int32_t line;   /* of the table; -1 - line where all its QBD_SLICE values are equal */
+} qbd_diagonal;
+
+typedef struct {
+    int32_t row, column;
+    double value;
+} qbd_entry;
+
+typedef struct {
+    const ptrdiff_t *first_diagonal, *first_entry; /* for each slice, and one past the last */
+    const qbd_diagonal *diagonals;
+    const qbd_entry *entries;
+    const double *table;
+} qbd_slices;
 
 typedef struct {
     const char *name;
@@ -28,6 +50,9 @@ typedef struct {
 
     /* total += x. Returns 1 if any x exceeds `tolerance` times its new total, or is NaN. */
     int (*accumulate)(ptrdiff_t n, const double *x, double *total, double tolerance);
+
+    /* y = x a, on the slices from `first` to `stop`. x has a slice of padding at each end. */
+    void (*step)(const qbd_slices *a, ptrdiff_t first, ptrdiff_t stop, const double *x, double *y);
 } qbd_vector_kernels;
 
 extern const qbd_vector_kernels qbd_baseline;

@@ -157,4 +157,36 @@ TARGET static int accumulate(ptrdiff_t n, const double *x, double *total, double
     return settled < n;
 }
 
-const qbd_vector_kernels KERNELS = {KERNELS_NAME, multiply, invert, sum, accumulate};
+TARGET static void step(const qbd_slices *matrix, ptrdiff_t first, ptrdiff_t stop, const double *x,
+                        double *y)
+{
+    enum { VECTORS = QBD_SLICE / LANES };
+    const qbd_slices a = *matrix;
+    const qbd_diagonal *diagonal = a.diagonals + a.first_diagonal[first];
+    const vector zero = {0};
+    for (ptrdiff_t slice = first; slice < stop; slice++) {
+        const qbd_diagonal *const end = a.diagonals + a.first_diagonal[slice + 1];
+        vector sums[VECTORS];
+        UNROLL for (int v = 0; v < VECTORS; v++)
+            sums[v] = zero;
+        for (; diagonal < end; diagonal++) {
+            const vector *from = (const vector *)(x + slice * QBD_SLICE + diagonal->offset);
+            const ptrdiff_t line = diagonal->line;
+            if (line < 0) {
+                const double value = a.table[(-1 - line) * QBD_SLICE];
+                UNROLL for (int v = 0; v < VECTORS; v++)
+                    sums[v] += value * from[v];
+            } else {
+                const vector *values = (const vector *)(a.table + line * QBD_SLICE);
+                UNROLL for (int v = 0; v < VECTORS; v++)
+                    sums[v] += values[v] * from[v];
+            }
+        }
+        UNROLL for (int v = 0; v < VECTORS; v++)
+            ((vector *)(y + slice * QBD_SLICE))[v] = sums[v];
+    }
+    for (ptrdiff_t e = a.first_entry[first], end = a.first_entry[stop]; e < end; e++)
+        y[a.entries[e].column] += a.entries[e].value * x[a.entries[e].row];
+}
+
+const qbd_vector_kernels KERNELS = {KERNELS_NAME, multiply, invert, sum, accumulate, step};

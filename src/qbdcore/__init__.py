@@ -14,11 +14,13 @@ __version__ = "0.1.0"
 # __init__.pyi lists the same names for type checkers and editors.
 _MODULES = {
     "_errors": "ConvergenceError ModelError QbdError TooLargeError UnstableError",
+    "chains._ctmc": "CTMC",
+    "chains._dtmc": "DTMC",
     "chains._fundamental": "fundamental_matrices",
     "chains._level": "Level",
     "chains._qbd": "QBD",
     "distributions._combinations": "maximum minimum mixture",
-    "distributions._count": "DiscretePhaseType",
+    "distributions._discrete_phase_type": "DiscretePhaseType",
     "distributions._families": "Coxian Erlang Exponential HyperExponential HypoExponential",
     "distributions._phase_type": "PhaseType",
     "files._model_file": "read_model",

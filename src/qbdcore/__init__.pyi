@@ -6,6 +6,8 @@ from qbdcore._errors import (
     TooLargeError as TooLargeError,
     UnstableError as UnstableError,
 )
+from qbdcore.chains._ctmc import CTMC as CTMC
+from qbdcore.chains._dtmc import DTMC as DTMC
 from qbdcore.chains._fundamental import fundamental_matrices as fundamental_matrices
 from qbdcore.chains._level import Level as Level
 from qbdcore.chains._qbd import QBD as QBD
@@ -14,7 +16,7 @@ from qbdcore.distributions._combinations import (
     minimum as minimum,
     mixture as mixture,
 )
-from qbdcore.distributions._count import DiscretePhaseType as DiscretePhaseType
+from qbdcore.distributions._discrete_phase_type import DiscretePhaseType as DiscretePhaseType
 from qbdcore.distributions._families import (
     Coxian as Coxian,
     Erlang as Erlang,
@@ -35,6 +37,8 @@ from qbdcore.streams._map import MAP as MAP
 
 __version__: str
 __all__ = [
+    "CTMC",
+    "DTMC",
     "IPP",
     "MAP",
     "MMPP",

@@ -32,6 +32,7 @@ class Value(Frozen):
     _parameters: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         # Pickles then name a class by the path that lasts.
         if cls.__module__.startswith("qbdcore.") and cls.__name__ in qbdcore.__all__:
             cls.__module__ = "qbdcore"

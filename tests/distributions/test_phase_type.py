@@ -174,7 +174,7 @@ def test_rounding_in_a_row_is_not_an_exit():
         ("qc.Erlang(True, mean=1)", "stages is True"),
         ("qc.HypoExponential([])", "one or more"),
         ("qc.HypoExponential([1, 0])", r"rates\[1\] is 0"),
-        ("qc.HyperExponential([0.5, 0.4], [1, 2])", "sum to 0.9"),
+        ("qc.HyperExponential([0.5, 0.4], [1, 2])", "sum of probabilities is 0.9"),
         ("qc.Coxian([1, 2], [0.5, 0.5])", "2 stages need 1"),
         ("qc.Coxian([1, 2], [1.5])", "is 1.5"),
         ("qc.mixture([1], [GENERAL, GENERAL])", "2 durations"),

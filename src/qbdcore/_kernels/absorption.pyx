@@ -9,21 +9,14 @@ import threading
 import numpy as np
 
 from libc.float cimport DBL_EPSILON, DBL_MAX
-from libc.math cimport INFINITY, exp, fabs, floor, log, sqrt
+from libc.math cimport INFINITY, exp, fabs, log, sqrt
 
-from qbdcore._kernels.dense cimport (
-    Block, as_row, check_signals, copy, dot, multiply, multiply_add_skipping_zeros, normalise_rows,
-    total, whole,
-)
-from qbdcore._kernels.squaring cimport Powers
+from qbdcore._kernels.dense cimport as_row, check_signals, copy, dot, total
+from qbdcore._kernels.squaring cimport ContinuousPowers
 from qbdcore._kernels.uniformisation cimport Absorption, Sweep
 
 
-# The exponential over a TICK is a Taylor sum of this many TERMS. With at least as many mean steps
-# as phases, no path that matters needs more steps than that within one tick.
-cdef double TICK = 0.25
 cdef enum:
-    TERMS = 16
     MAX_ITERATIONS = 2000
 
 
@@ -31,10 +24,9 @@ cdef class AbsorptionTime:
     """`dense_step()` makes the stochastic matrix of one step, with the absorbing state last."""
 
     cdef Sweep sweep
-    cdef Powers ticks
+    cdef ContinuousPowers powers
     cdef double sweep_limit
     cdef const double[::1] initial
-    cdef const double[:, ::1] step
     cdef double[:, ::1] work
     cdef object dense_step, reserve, lock
 
@@ -42,47 +34,22 @@ cdef class AbsorptionTime:
         self.initial, self.sweep, self.sweep_limit = initial, sweep, sweep_limit
         self.dense_step, self.reserve, self.lock = dense_step, reserve, threading.Lock()
 
-    cdef int prepare_squaring(self) except -1:
-        step = self.dense_step()
-        self.step = step
-        self.work = np.empty((3, len(step)))
-        cdef Block old, new
-        cdef int term
-        exponential = np.eye(len(step))
-        for term in range(TERMS, 0, -1):
-            scaled, exponential = exponential * (TICK / term), np.eye(len(step))
-            old, new = whole(scaled), whole(exponential)
-            with nogil:
-                multiply_add_skipping_zeros(whole(self.step), old, new)
-        normalise_rows(whole(exponential))
-        self.ticks = Powers(exponential, self.reserve)
-        return 0
-
     cdef int by_squaring(self, double time, Absorption *out) except -1:
-        if self.ticks is None:
-            self.prepare_squaring()
-        cdef Py_ssize_t j, phases = self.initial.shape[0], size = phases + 1
+        cdef Py_ssize_t phases = self.initial.shape[0]
+        if self.powers is None:
+            self.work = np.empty((3, phases + 1))
+            self.powers = ContinuousPowers(self.dense_step(), self.reserve)
         cdef double *vector = &self.work[0, 0]
-        cdef double *stepped = &self.work[1, 0]
-        cdef double *start = &self.work[2, 0]
-        cdef double whole_ticks = floor(time / TICK), rest = time - whole_ticks * TICK
-        cdef int term
-        copy(as_row(&self.initial[0], phases), as_row(start, phases))
-        start[phases] = 0
-        copy(as_row(start, size), as_row(vector, size))
-        for term in range(TERMS, 0, -1):
-            multiply(as_row(vector, size), whole(self.step), as_row(stepped, size))
-            for j in range(size):
-                vector[j] = start[j] + stepped[j] * (rest / term)
-        self.ticks.advance(vector, stepped, whole_ticks)
-        normalise_rows(as_row(vector, size))
+        copy(as_row(&self.initial[0], phases), as_row(vector, phases))
+        vector[phases] = 0
+        self.powers.advance(vector, &self.work[1, 0], time)
         out[0] = Absorption(
             vector[phases], total(vector, phases), dot(vector, &self.sweep.exits[0], phases)
         )
         return 0
 
     cdef int at(self, double time, Absorption *out) except -1 nogil:
-        if time > DBL_MAX * TICK:
+        if time > DBL_MAX / 8:
             out[0] = Absorption(1, 0, 0)
             return 0
         if time <= self.sweep_limit:

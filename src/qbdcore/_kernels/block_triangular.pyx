@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from qbdcore._kernels.dense cimport (
-    Block, as_row, check_signals, multiply_add, packed, row, rows_of, whole,
-)
+from qbdcore._kernels.dense cimport Block, add_outer, check_signals, packed, row, rows_of, whole
 from qbdcore._kernels.mmatrix cimport factor, solve
 
 
@@ -62,8 +60,7 @@ cdef class BlockTriangular:
                     for entry in range(self.starts[i], self.starts[i + 1]):
                         j = self.columns[entry]
                         if j >= stop:
-                            multiply_add(as_row(&self.rates[entry], 1), rows_of(x, j, j + 1),
-                                         rows_of(x, i, i + 1))
+                            add_outer(&self.rates[entry], row(x, j), rows_of(x, i, i + 1))
                 factors -= (stop - first) * (stop - first)
                 solve(packed(factors, stop - first, stop - first), rows_of(x, first, stop))
                 if block % 256 == 255:

@@ -1,5 +1,21 @@
 cdef extern from "vector.h" nogil:
     const Py_ssize_t LEAF "QBD_LEAF"
+    enum:
+        SLICE "QBD_SLICE"
+
+    ctypedef struct Diagonal "qbd_diagonal":
+        int offset, line
+
+    ctypedef struct Entry "qbd_entry":
+        int row, column
+        double value
+
+    ctypedef struct Slices "qbd_slices":
+        const Py_ssize_t *first_diagonal
+        const Py_ssize_t *first_entry
+        const Diagonal *diagonals
+        const Entry *entries
+        const double *table
 
 cdef extern from "processor.h" nogil:
     unsigned flush_subnormals "qbd_flush_subnormals"()
@@ -52,6 +68,10 @@ cdef int check_signals() except -1 nogil
 cdef int multiply(Block a, Block b, Block out) except -1 nogil
 cdef int multiply_add(Block a, Block b, Block out) except -1 nogil
 cdef int multiply_add_skipping_zeros(Block a, Block b, Block out) except -1 nogil
+cdef void add_outer(const double *column, const double *x, Block out) noexcept nogil
+cdef void step_slices(
+    const Slices *a, Py_ssize_t first, Py_ssize_t stop, const double *x, double *y
+) noexcept nogil
 cdef bint invert_leaf(Block rates, const double *slack) noexcept nogil
 
 cdef void fill(Block out, double value) noexcept nogil

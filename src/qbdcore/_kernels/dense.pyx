@@ -19,6 +19,8 @@ cdef extern from "vector.h" nogil:
         int (*invert)(Py_ssize_t, double *, Py_ssize_t, const double *) noexcept nogil
         double (*sum)(Py_ssize_t, const double *) noexcept nogil
         int (*accumulate)(Py_ssize_t, const double *, double *, double) noexcept nogil
+        void (*step)(const Slices *, Py_ssize_t, Py_ssize_t, const double *,
+                     double *) noexcept nogil
 
     const qbd_vector_kernels *qbd_supported_kernels(int index)
 
@@ -191,10 +193,24 @@ cdef int multiply_add_skipping_zeros(Block a, Block b, Block out) except -1 nogi
     for i in range(a.rows):
         for k in range(a.columns):
             if row(a, i)[k] != 0:
-                kernels.multiply(1, b.columns, 1, row(a, i) + k, 1, row(b, k), b.stride,
-                                 row(out, i), out.stride, True)
+                add_outer(row(a, i) + k, row(b, k), rows_of(out, i, i + 1))
         check_signals()
     return 0
+
+
+cdef void add_outer(const double *column, const double *x, Block out) noexcept nogil:
+    """Add to each row of `out` the vector x, times that row's entry of `column`."""
+    cdef Py_ssize_t i
+    for i in range(out.rows):
+        if column[i] != 0:
+            kernels.multiply(1, out.columns, 1, column + i, 1, x, out.columns, row(out, i), 0, True)
+
+
+cdef void step_slices(
+    const Slices *a, Py_ssize_t first, Py_ssize_t stop, const double *x, double *y
+) noexcept nogil:
+    """As `step` in vector.h."""
+    kernels.step(a, first, stop, x, y)
 
 
 cdef bint invert_leaf(Block rates, const double *slack) noexcept nogil:

@@ -41,14 +41,14 @@ def blocks_are_valid(
     return True
 
 
-def exact_row_sums(const Py_ssize_t[::1] starts, const double[::1] values):
+def exact_row_sums(const Py_ssize_t[::1] starts, const double[::1] values, first_terms):
     """Sums of compressed rows by Neumaier's compensation: what cancels costs no digits."""
-    sums = np.empty(starts.shape[0] - 1)
+    sums = np.array(first_terms, float)
     cdef double[::1] out = sums
     cdef Py_ssize_t i, entry
     cdef double running, dropped, value, rounded
     for i in range(out.shape[0]):
-        running = dropped = 0
+        running, dropped = out[i], 0
         for entry in range(starts[i], starts[i + 1]):
             value = values[entry]
             rounded = running + value

@@ -89,6 +89,18 @@ cdef class Sweep:
                 check_signals()
         return 0
 
+    def history_at(self, const double[::1] steps):
+        """A row for each number of steps: the probabilities of an `Absorption` by then."""
+        result = np.empty((steps.shape[0], 3))
+        cdef double[:, ::1] out = result
+        cdef Py_ssize_t i, j
+        with nogil:
+            for i in range(steps.shape[0]):
+                self.extend(steps[i])
+                for j in range(3):
+                    out[i, j] = self.history[<Py_ssize_t>min(steps[i], self.known - 1), j]
+        return result / FULL_MASS
+
     cdef int after(self, double mean_steps, Absorption *out) except -1 nogil:
         """The state of absorption after a Poisson number of steps."""
         self.extend(mean_steps)

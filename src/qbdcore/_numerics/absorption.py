@@ -18,33 +18,44 @@ _FEW_STEPS = 2000
 _PRODUCTS, _SQUARES = 30, 24
 # Multiplications in a product of matrices, in the time of one in a sparse step.
 _DENSE_SPEEDUP = 16
+# Multiplications: some minutes. A chain too large to square is refused beyond them.
+_LONGEST_SWEEP = 2e11
+
+
+class AbsorbingSteps:
+    """A chain in discrete time that stays, moves or exits, ready to be stepped or squared."""
+
+    def __init__(self, initial: Floats, moves: Moves, stays: Floats, exits: Floats) -> None:
+        self._moves, self._stays, self._exits = moves, stays, exits
+        phases = moves.size
+        self.reserve = partial(
+            require_memory,
+            what=f"so far a tail of a distribution with {counted(phases)} phases",
+            mend="Ask for its moments or for a nearer point, or use fewer phases.",
+        )
+        dense = moves.dense() if len(moves.values) > phases**2 / 5 and phases > 8 else None
+        self.sweep = Sweep(initial, *moves.compressed, dense, stays, exits, self.reserve)
+
+        step_cost = phases + (len(moves.values) if dense is None else phases**2 / 5)
+        if fits(_SQUARES * 8 * phases**2):
+            break_even = _PRODUCTS * phases**3 / (_DENSE_SPEEDUP * step_cost)
+            self.sweep_limit = 2 * phases + _FEW_STEPS + min(break_even, _MOST_ACCURATE_STEPS)
+        else:
+            self.sweep_limit = max(4 * phases, min(_LONGEST_SWEEP / step_cost, 1e8))
+
+    def dense(self) -> Floats:
+        """The stochastic matrix, with the absorbing state last."""
+        self.reserve(_SQUARES * 8 * self._moves.size**2)
+        step = self._moves.placed(0, 0, self._moves.size + 1).dense()
+        np.fill_diagonal(step, np.append(self._stays, 1))
+        step[:-1, -1] = self._exits
+        return step
 
 
 def absorption_time(initial: Floats, moves: Moves, exits: Floats) -> tuple[AbsorptionTime, float]:
     """The kernel for a distribution without mass at zero, and its steps in a unit of time."""
-    phases = moves.size
     totals = moves.row_sums() + exits
-    step_rate = float(totals.max())
-    moves, exits, stays = moves * (1 / step_rate), exits / step_rate, 1 - totals / step_rate
-    reserve = partial(
-        require_memory,
-        what=f"a distribution of {counted(phases)} phases, this long after its fastest one,",
-        mend="Use fewer phases, or rates that are closer together.",
-    )
-
-    def dense_step() -> Floats:
-        reserve(5 * 8 * phases**2)
-        step = moves.placed(0, 0, phases + 1).dense()
-        np.fill_diagonal(step, np.append(stays, 1))
-        step[:-1, -1] = exits
-        return step
-
-    dense = moves.dense() if len(moves.values) > phases**2 / 5 and phases > 8 else None
-    step_cost = phases + (len(moves.values) if dense is None else phases**2 / 5)
-    break_even = _PRODUCTS * phases**3 / (_DENSE_SPEEDUP * step_cost)
-    if fits(_SQUARES * 8 * phases**2):
-        sweep_limit = 2 * phases + _FEW_STEPS + min(break_even, _MOST_ACCURATE_STEPS)
-    else:
-        sweep_limit = 100 * _MOST_ACCURATE_STEPS
-    sweep = Sweep(initial, *moves.compressed, dense, stays, exits, reserve)
-    return AbsorptionTime(initial, sweep, sweep_limit, dense_step, reserve), step_rate
+    rate = float(totals.max())
+    steps = AbsorbingSteps(initial, moves * (1 / rate), 1 - totals / rate, exits / rate)
+    kernel = AbsorptionTime(initial, steps.sweep, steps.sweep_limit, steps.dense, steps.reserve)
+    return kernel, rate

@@ -36,12 +36,12 @@ class Accuracy:
     exact: bool = True
 
 
-def mismatch(left: Floats, right: Floats) -> float:
+def mismatch(left: Floats, right: Floats, tiny: float = _TINY) -> float:
     """The largest relative difference between the two non-negative sides of some equations."""
     larger = np.maximum(left, right)
     if not larger.max() < np.inf:
         return np.inf
-    floor = _TINY * max(1, larger.max())
+    floor = tiny * max(1, larger.max())
     return float((np.abs(left - right) / np.maximum(larger, floor)).max())
 
 

@@ -19,7 +19,7 @@ def level_weights(moves: Moves, edges: Indices, top: Floats) -> tuple[Floats, fl
     Level n has the states from `edges[n]` to `edges[n + 1]`. `top` holds the rates of the
     excursions above the highest level, from the phase that they leave to the one they return in.
     """
-    weights = _from_lowest_level(moves, edges, top)
+    weights = from_lowest_level(moves, edges, top)
     if weights is None:
         weights = _within_closed_class(moves, edges, top)
     inflow, outflow = moves.flow_from(weights), weights * moves.row_sums()
@@ -28,7 +28,7 @@ def level_weights(moves: Moves, edges: Indices, top: Floats) -> tuple[Floats, fl
     return weights, mismatch(inflow, outflow)
 
 
-def _from_lowest_level(moves: Moves, edges: Indices, top: Floats) -> Floats | None:
+def from_lowest_level(moves: Moves, edges: Indices, top: Floats) -> Floats | None:
     """None unless the chain has one closed class, which holds a state of the lowest level."""
     try:
         levels = CensoredLevels(*moves.compressed, edges, top)
@@ -57,7 +57,7 @@ def _within_closed_class(moves: Moves, edges: Indices, top: Floats) -> Floats:
         )
     kept_edges = np.unique(np.searchsorted(states, edges))
     top_size = kept_edges[-1] - kept_edges[-2]
-    kept = _from_lowest_level(moves.among(states), kept_edges, np.zeros((top_size, top_size)))
+    kept = from_lowest_level(moves.among(states), kept_edges, np.zeros((top_size, top_size)))
     if kept is None:
         raise ConvergenceError(
             "some levels are left at rates too small for doubles. Choose another unit of time."

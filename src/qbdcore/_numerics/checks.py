@@ -63,13 +63,14 @@ def flag(name: str, value: object) -> bool:
     raise ModelError(f"{name} is {shown(value)}, but must be true or false.")
 
 
-def tolerance(value: object) -> float:
+def tolerance(value: object, least: float = 1e-16) -> float:
     if value is DEFAULT_TOLERANCE:
         return DEFAULT_TOLERANCE
     converted = number("tol", value)
-    if not 1e-16 <= converted <= 0.01:
+    if not least <= converted <= 0.01:
         raise ModelError(
-            f"tol is {shown(value)}, but must be from 1e-16, the precision of doubles, to 0.01."
+            f"tol is {shown(value)}, but must be from {least:g}, the least that doubles can give, "
+            "to 0.01."
         )
     return converted
 
@@ -89,14 +90,14 @@ def choice(name: str, value: object, known: Collection[str]) -> str:
     return value
 
 
-def real_array(name: str, value: Any) -> Floats:
+def real_array(name: str, value: Any, kinds: str = "fiu") -> Floats:
     """Any array of real numbers as contiguous doubles; it may share memory with `value`."""
     if hasattr(value, "toarray"):
         require_memory(8 * math.prod(value.shape), f"{name} as a dense array", "Use fewer phases.")
         value = value.toarray()
     try:
         array = np.asarray(value)
-        if array.dtype.kind in "fiu" or (
+        if array.dtype.kind in kinds or (
             array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat)
         ):
             return np.asarray(array, dtype=float, order="C")
@@ -135,9 +136,9 @@ def positive_vector(name: str, value: object) -> Floats:
 def distribution(name: str, value: object) -> Floats:
     """Probabilities that sum to 1."""
     array = vector(name, value)
-    total = math.fsum(array)
+    total = array.sum()
     if abs(total - 1) > SUM_TOLERANCE:
-        raise ModelError(f"{name} sum to {total:.12g}, not to 1. Divide them by their sum.")
+        raise ModelError(f"the sum of {name} is {total:.12g}, not 1. Divide by that sum.")
     return array
 
 
@@ -168,9 +169,21 @@ def points(name: str, value: object) -> Floats:
     return array
 
 
+def times(name: str, value: object, *, whole: bool = False) -> Floats:
+    """A time or an array of them, of any shape; `whole` for numbers of steps."""
+    array = real_array(name, value)
+    valid = (array >= 0) & (array < np.inf)
+    if whole:
+        valid &= (array == np.floor(array)) & (array <= 2**53)
+    if not valid.all():
+        kind = "a whole number of steps, from 0 to 2**53" if whole else "finite and at least 0"
+        raise ModelError(f"{first_entry(name, array, ~valid)}, but must be {kind}.")
+    return array
+
+
 def same_length(name: str, length: int, other_name: str, other_length: int) -> None:
     if length != other_length:
         raise ModelError(
             f"{name} has {length} entries, but {other_name} has {other_length}. "
-            "Give one of each for every phase."
+            "Give them the same length."
         )

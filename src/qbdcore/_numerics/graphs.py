@@ -1,9 +1,10 @@
 """Which states lead to which."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qbdcore._numerics.moves import Moves
-from qbdcore._types import Indices, Mask
+from qbdcore._types import Floats, Indices, Mask
 
 
 def reachable(moves: Moves, sources: Mask) -> Mask:
@@ -14,20 +15,21 @@ def reachable(moves: Moves, sources: Mask) -> Mask:
         entered[moves.columns[forward]] = True
         if entered.all():
             return entered
+    return np.isfinite(_distances(moves, np.flatnonzero(sources))) if sources.any() else sources
+
+
+def _distances(moves: Moves, sources: Indices) -> Floats:
     from scipy.sparse.csgraph import dijkstra
 
-    if not sources.any():
-        return sources
-    starts = np.flatnonzero(sources)
-    distances = dijkstra(moves.to_scipy(), indices=starts, unweighted=True, min_only=True)
-    return np.asarray(np.isfinite(distances))
+    return np.asarray(dijkstra(moves.to_scipy(), indices=sources, unweighted=True, min_only=True))
 
 
 def class_labels(moves: Moves) -> Indices:
     """A number for each state, shared by those that lead to each other."""
     from scipy.sparse.csgraph import connected_components
 
-    graph = moves.where(moves.values != 0).to_scipy()
+    graph = moves.to_scipy()
+    graph.eliminate_zeros()
     return connected_components(graph, connection="strong")[1].astype(np.intp)
 
 
@@ -36,12 +38,40 @@ def members(labels: Indices) -> list[Indices]:
     return np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
 
 
-def closed_classes(moves: Moves) -> list[Indices]:
-    """The classes that are never left, in the order of their first states."""
+def by_first_state(labels: Indices) -> Indices:
+    """The labels renumbered from 0 in the order in which they first appear."""
+    _, firsts, renumbered = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[renumbered]
+
+
+def closed_class_labels(moves: Moves) -> Indices:
+    """Numbers for the classes that are never left, by their first states; -1 for other states."""
     labels = class_labels(moves)
+    if not labels.any():
+        return labels
     leaving = (labels[moves.rows] != labels[moves.columns]) & (moves.values != 0)
     is_closed = np.ones(labels.max() + 1, bool)
     is_closed[labels[moves.rows[leaving]]] = False
-    states = np.flatnonzero(is_closed[labels])
-    renumbered = np.unique(labels[states], return_inverse=True)[1]
-    return sorted((states[group] for group in members(renumbered)), key=lambda group: group[0])
+    closed = np.full(moves.size, -1)
+    closed[is_closed[labels]] = by_first_state(labels[is_closed[labels]])
+    return closed
+
+
+def closed_classes(moves: Moves) -> list[Indices]:
+    return members(closed_class_labels(moves) + 1)[1:]
+
+
+def cycles(moves: Moves, labels: Indices) -> tuple[Indices, Indices]:
+    """Each class's period, 0 if it has no cycle, and each state's place in the period."""
+    within = moves.where(labels[moves.rows] == labels[moves.columns])
+    depths = _distances(within, np.unique(labels, return_index=True)[1]).astype(np.intp)
+    periods = np.zeros(labels.max() + 1, np.intp)
+    np.gcd.at(periods, labels[within.rows], depths[within.rows] + 1 - depths[within.columns])
+    return periods, depths % np.maximum(periods, 1)[labels]
+
+
+def undirected(moves: Moves) -> tuple[NDArray[np.intc], NDArray[np.intc]]:
+    """Compressed rows of the states that each one has a move to or from."""
+    pattern = moves.to_scipy().astype(bool)
+    both = (pattern + pattern.T).tocsr()
+    return both.indptr.astype(np.intc, copy=False), both.indices.astype(np.intc, copy=False)

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from qbdcore._kernels.compression import from_entries
+from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats, Indices, Mask
 
 
@@ -25,21 +27,30 @@ class Moves:
 
     @classmethod
     def from_dense(cls, matrix: Floats) -> Moves:
-        rows, columns = np.nonzero(matrix)
+        rows, columns = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
         return cls(rows, columns, matrix[rows, columns], (matrix.shape[0], matrix.shape[1]))
 
     @classmethod
-    def from_sparse(cls, matrix: Any, values: Floats) -> Moves:
-        """From any SciPy format, given the entries of its `tocoo()` as doubles."""
-        given = matrix.tocoo()
-        merged = sparse.csr_array((values, (given.row, given.col)), shape=given.shape).tocoo()
-        rows, columns = merged.row.astype(np.intp), merged.col.astype(np.intp)
-        return cls(rows, columns, merged.data, given.shape).where(merged.data != 0)
+    def from_compressed(cls, starts: Indices, columns: Indices, values: Floats) -> Moves:
+        """A square matrix. Its list of rows is not made until something needs it."""
+        moves, size = object.__new__(cls), len(starts) - 1
+        moves.columns, moves.values, moves.shape = columns, values, (size, size)
+        moves.compressed = starts, columns, values
+        return moves
+
+    @cached_property
+    def rows(self) -> Indices:
+        return np.repeat(np.arange(self.size), np.diff(self.compressed[0]))
 
     @classmethod
     def identity(cls, size: int) -> Moves:
         states = np.arange(size)
         return cls(states, states, np.ones(size), (size, size))
+
+    @classmethod
+    def diagonal(cls, values: Floats) -> Moves:
+        states = np.flatnonzero(values)
+        return cls(states, states, values[states], (len(values), len(values)))
 
     @classmethod
     def total(cls, parts: list[Moves]) -> Moves:
@@ -81,11 +92,15 @@ class Moves:
     def transposed(self) -> Moves:
         return Moves(self.columns, self.rows, self.values, self.shape[::-1])
 
-    def where(self, keep: Mask) -> Moves:
+    def where(self, keep: Mask | Indices) -> Moves:
         return Moves(self.rows[keep], self.columns[keep], self.values[keep], self.shape)
 
     def off_diagonal(self) -> Moves:
         return self.where(self.rows != self.columns)
+
+    def is_dense(self) -> bool:
+        """Whether a dense matrix is the faster to work with."""
+        return self.size <= 64 or len(self.values) > self.size**2 / 8
 
     def placed(self, row: int, column: int, size: int) -> Moves:
         """As the block of a larger square matrix that starts at this row and column."""
@@ -106,8 +121,8 @@ class Moves:
     def row_sums(self) -> Floats:
         return np.bincount(self.rows, self.values, self.size).astype(float, copy=False)
 
-    def diagonal(self) -> Floats:
-        return self.where(self.rows == self.columns).row_sums()
+    def with_diagonal(self, diagonal: Floats) -> Moves:
+        return self + Moves.diagonal(diagonal)
 
     def flow_from(self, weights: Floats) -> Floats:
         """weights @ self."""
@@ -119,15 +134,29 @@ class Moves:
         return flat.astype(float, copy=False).reshape(self.shape)
 
     def to_scipy(self) -> sparse.csr_array[np.float64, tuple[int, int]]:
-        return sparse.csr_array((self.values, (self.rows, self.columns)), shape=self.shape)
+        """A copy, with one entry at each place and each row in order."""
+        starts, columns, values = self.compressed
+        index = np.intc if max(len(values), *self.shape) < 2**31 else np.intp
+        parts: Any = values.copy(), columns.astype(index), starts.astype(index)
+        matrix: sparse.csr_array[np.float64, tuple[int, int]] = sparse.csr_array(parts, self.shape)
+        matrix.sum_duplicates()
+        return matrix
 
     @cached_property
     def compressed(self) -> tuple[Indices, Indices, Floats]:
         """Compressed rows, as the kernels take them: each row's start, the columns, the values."""
-        order = np.argsort(self.rows, kind="stable")
-        starts = np.zeros(self.size + 1, np.intp)
-        np.bincount(self.rows, minlength=self.size).cumsum(out=starts[1:])
-        return starts, self.columns[order], self.values[order]
+        return from_entries(self.rows, self.columns, self.values, self.size)
+
+    def key(self) -> tuple[object, ...]:
+        """Equal for equal matrices."""
+        merged = self.to_scipy()
+        merged.eliminate_zeros()
+        places = np.concatenate([merged.indptr, merged.indices], dtype=np.int64)
+        return self.shape, places.tobytes(), merged.data.tobytes()
+
+    def parts(self) -> tuple[Indices, Indices, Floats, tuple[int, int]]:
+        """The constructor's arguments, for pickles that name no private class."""
+        return self.rows, self.columns, self.values, self.shape
 
 
 def off_diagonal(matrix: Floats) -> Floats:
@@ -135,3 +164,14 @@ def off_diagonal(matrix: Floats) -> Floats:
     rates = matrix.copy()
     np.fill_diagonal(rates, 0)
     return rates
+
+
+def shown_matrix(entries: Moves, as_sparse: bool) -> Any:
+    """A matrix for the user: a sparse copy, or a read-only array."""
+    if as_sparse:
+        return entries.to_scipy()
+    what = f"a dense matrix of {counted(entries.size)} phases"
+    require_memory(8 * entries.size**2, what, "Use fewer phases.")
+    dense = entries.dense()
+    dense.flags.writeable = False
+    return dense

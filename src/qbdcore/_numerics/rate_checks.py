@@ -1,16 +1,18 @@
 """Checks on matrices of rates or of probabilities. Rows are sources."""
 
-from collections.abc import Mapping
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from qbdcore._errors import ModelError
+from qbdcore._kernels.compression import SquareRates, split_diagonal
 from qbdcore._kernels.scans import exact_row_sums
 from qbdcore._numerics import checks
 from qbdcore._numerics.checks import EPSILON, SUM_TOLERANCE
+from qbdcore._numerics.memory import require_memory
 from qbdcore._numerics.moves import Moves
-from qbdcore._types import Floats
+from qbdcore._types import Floats, Mask
 
 
 def matrix(name: str, value: object) -> Floats:
@@ -54,59 +56,106 @@ def _refuse_entry(entry: str) -> NoReturn:
 def require_balance(blocks: Mapping[str, Floats], *, discrete: bool, place: str = "") -> None:
     """The rows of the blocks side by side must sum to 0, or to 1 in discrete time."""
 
-    def misses(axis: int, target: bool) -> np.ndarray[Any, Any]:
-        sums = sum(block.sum(axis) for block in blocks.values())
-        scale = sum(np.abs(block).sum(axis) for block in blocks.values())
-        return np.asarray(~(np.abs(sums - target) <= SUM_TOLERANCE * scale) | np.isinf(scale))
+    def line_sums(axis: int) -> tuple[Floats, Floats]:
+        if axis == 0 and len({block.shape for block in blocks.values()}) > 1:
+            return np.full(1, np.nan), np.ones(1)
+        lines = np.concatenate(list(blocks.values()), axis)
+        return lines.sum(axis), np.abs(lines).sum(axis)
+
+    other_time = "leave out discrete=True" if discrete else "discrete time needs discrete=True"
+    _require_sums(" + ".join(blocks) + place, line_sums, discrete, other_time)
+
+
+def _require_sums(
+    name: str, line_sums: Callable[[int], tuple[Floats, Floats]], discrete: bool, other_time: str
+) -> None:
+    """`line_sums(axis)` gives the sums along an axis, and the sums of the magnitudes."""
+
+    def hits(axis: int, target: bool) -> Mask:
+        sums, scale = line_sums(axis)
+        return (np.abs(sums - target) <= SUM_TOLERANCE * scale) & (scale < np.inf)
 
     with np.errstate(over="ignore", invalid="ignore"):
-        if not (missed := misses(1, discrete)).any():
+        if (hit := hits(1, discrete)).all():
             return
-        row = int(missed.argmax())
-        total = sum(block[row].sum() for block in blocks.values())
-        if len({block.shape for block in blocks.values()}) == 1 and not misses(0, discrete).any():
-            mend = "The columns do, so transpose: each row must hold the moves out of one phase."
-        elif not misses(1, not discrete).any():
-            mend = (
-                "These are rates: leave out discrete=True."
-                if discrete
-                else "These are probabilities: a chain in discrete time needs discrete=True."
-            )
+        if hits(0, discrete).all():
+            mend = "The columns do, so transpose: each row must hold the moves out of one state."
+        elif other_time and hits(1, not discrete).all():
+            mend = f"These are {'rates' if discrete else 'probabilities'}: {other_time}."
         elif discrete:
             mend = "Put the probability of no move on the diagonal."
         else:
             mend = "The diagonal must be minus the sum of the row's other rates."
+        total = line_sums(1)[0][hit.argmin()]
     raise ModelError(
-        f"row {row} of {' + '.join(blocks)}{place} sums to {total:.6g}, not to {discrete:d}. {mend}"
+        f"row {hit.argmin()} of {name} sums to {total:.12g}, not to {discrete:d}. {mend}"
     )
 
 
-def square_entries(name: str, value: Any, *, free_diagonal: bool) -> Moves:
-    """The checked non-zero entries of a dense or sparse square matrix."""
-    if hasattr(value, "tocsr"):
+class SquareEntries(NamedTuple):
+    moves: Moves  # off the diagonal
+    diagonal: Floats
+    totals: Floats  # the row sums of `moves`
+
+    def whole(self) -> Moves:
+        return self.moves.with_diagonal(self.diagonal)
+
+
+def is_sparse(value: object) -> bool:
+    return hasattr(value, "tocsr")
+
+
+def square_entries(name: str, value: Any, *, free_diagonal: bool) -> SquareEntries:
+    """The checked non-zero entries of a dense or sparse square matrix, in one compiled pass."""
+    if is_sparse(value):
         require_square(name, value.shape)
-        entries = Moves.from_sparse(value, checks.real_array(name, value.tocoo().data))
+        require_memory(32 * (value.nnz + value.shape[0]), f"a copy of {name}", "Use fewer states.")
+        rows = value.tocsr()
+        if not rows.has_canonical_format:
+            rows = rows.copy()
+            rows.sum_duplicates()
+        columns = np.ascontiguousarray(rows.indices)
+        starts = np.ascontiguousarray(rows.indptr, columns.dtype)
+        given = checks.real_array(name, rows.data)
     else:
         array = matrix(name, value)
         require_square(name, array.shape)
-        entries = Moves.from_dense(array)
-    rows, columns, values = entries.rows, entries.columns, entries.values
-    negative = (values < 0) & ((rows != columns) | (not free_diagonal))
-    if (faulty := negative | ~np.isfinite(values)).any():
-        first = faulty.argmax()
-        _refuse_entry(f"{name}[{rows[first]}, {columns[first]}] is {values[first]}")
-    return entries
+        starts, columns, given = np.arange(0, array.size + 1, len(array)), None, array.ravel()
+    found = SquareRates(len(starts) - 1, len(given))
+    split_diagonal(starts, columns, given, found)
+    moves = Moves.from_compressed(found.starts, found.columns, found.values)
+    if not found.valid:
+        first = ((found.values > 0) & (found.values < np.inf)).argmin()
+        place = f"{moves.rows[first]}, {moves.columns[first]}"
+        _refuse_entry(f"{name}[{place}] is {found.values[first]}")
+    if not (valid := np.isfinite(found.diagonal) & (free_diagonal | (found.diagonal >= 0))).all():
+        first = valid.argmin()
+        _refuse_entry(f"{name}[{first}, {first}] is {found.diagonal[first]}")
+    return SquareEntries(moves, found.diagonal, found.sums)
 
 
-def exit_rates(name: str, entries: Moves, *, discrete: bool) -> Floats:
+def require_balanced_entries(
+    name: str, parts: Sequence[SquareEntries], *, discrete: bool, other_time: str
+) -> None:
+    """The rows of the sum of some matrices must sum to 0, or to 1 in discrete time."""
+    diagonal = np.sum([part.diagonal for part in parts], axis=0)
+
+    def line_sums(axis: int) -> tuple[Floats, Floats]:
+        totals = sum(p.totals if axis else p.moves.transposed().row_sums() for p in parts)
+        return diagonal + totals, np.sum([abs(part.diagonal) for part in parts], axis=0) + totals
+
+    _require_sums(name, line_sums, discrete, other_time)
+
+
+def exit_rates(name: str, entries: SquareEntries, *, discrete: bool) -> Floats:
     """What each row lacks of summing to 0, or to 1 in discrete time."""
-    signed = entries + Moves.identity(entries.size) * -1.0 if discrete else entries
-    starts, _, values = signed.compressed
-    exits: Floats = -exact_row_sums(starts, values)
-    scale = np.ones(entries.size) if discrete else np.abs(entries.diagonal())
+    starts, _, values = entries.moves.compressed
+    own = entries.diagonal - discrete
+    exits: Floats = -exact_row_sums(starts, values, own)
+    scale = np.ones(len(own)) if discrete else np.abs(own)
     if not (valid := exits >= -SUM_TOLERANCE * scale).all():
         row = int(valid.argmin())
-        if (signed.transposed().row_sums() <= SUM_TOLERANCE * scale).all():
+        if (own + entries.moves.transposed().row_sums() <= SUM_TOLERANCE * scale).all():
             mend = "The columns would do, so transpose: a row holds the moves out of one phase."
         elif discrete:
             mend = "A row holds the probabilities of the moves out of one phase."

@@ -1,28 +1,60 @@
-"""Linear systems with a sparse M-matrix, solved without subtraction."""
+"""Linear systems with a sparse M-matrix, accurate entry by entry.
+
+The matrix has some `rates`, negated, off its diagonal, and `slack` as its row sums.
+"""
+
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
+from qbdcore._errors import ConvergenceError
 from qbdcore._kernels.block_triangular import BlockTriangular, block_edges
-from qbdcore._numerics.graphs import class_labels
-from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._kernels.dissection import Graph
+from qbdcore._kernels.multifrontal import Multifrontal
+from qbdcore._numerics.graphs import class_labels, undirected
+from qbdcore._numerics.iterative import IterativeSolver
+from qbdcore._numerics.memory import available_memory, counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices
 
 # Up to this size a dense block is factored sooner than a better order is found.
 _SMALL_BLOCK = 200
+# An iterative solve takes about as long as an elimination with this many multiplications a rate.
+_ITERATIVE_COST = 50_000
 
 
-class SparseMMatrix:
-    """The M-matrix with these rates, negated, off its diagonal, and `slack` as its row sums."""
+class Solver(Protocol):
+    def solve(self, b: Floats) -> Floats:
+        """inverse(M) @ b."""
 
-    def __init__(self, rates: Moves, slack: Floats) -> None:
-        self._order: Indices | None = None
-        edges = block_edges(*rates.compressed[:2])
-        if np.diff(edges).max() > _SMALL_BLOCK:
-            # SciPy numbers a class after those it leads to. Any other order is only slower.
-            self._order = np.argsort(-class_labels(rates), kind="stable")
+
+def m_matrix_solver(rates: Moves, slack: Floats) -> Solver:
+    """The fastest solver for vectors. It may raise SingularError."""
+    order, edges = _triangular_order(rates)
+    if np.diff(edges).max() <= _SMALL_BLOCK or rates.is_dense():
+        return BlockSolver(rates, slack, (order, edges))
+    return GeneralSolver(rates, slack)
+
+
+def _triangular_order(rates: Moves) -> tuple[Indices | None, Indices]:
+    edges = block_edges(*rates.compressed[:2])
+    if np.diff(edges).max() <= _SMALL_BLOCK:
+        return None, edges
+    # SciPy numbers a class after those it leads to. Any other order is only slower.
+    order = np.argsort(-class_labels(rates), kind="stable")
+    return order, block_edges(*rates.among(order).compressed[:2])
+
+
+class BlockSolver:
+    """Each class of states is factored as a dense block. It solves for matrices too."""
+
+    def __init__(
+        self, rates: Moves, slack: Floats, blocks: tuple[Indices | None, Indices] | None = None
+    ) -> None:
+        self._order, edges = blocks or _triangular_order(rates)
+        if self._order is not None:
             rates, slack = rates.among(self._order), slack[self._order]
-            edges = block_edges(*rates.compressed[:2])
         sizes = np.diff(edges)
         require_memory(
             8 * int(sizes @ sizes),
@@ -32,7 +64,54 @@ class SparseMMatrix:
         self._factors = BlockTriangular(*rates.compressed, slack, edges)
 
     def solve(self, b: Floats) -> Floats:
-        """inverse(M) @ b, for a vector or a matrix."""
         x = np.array(b if self._order is None else b[self._order], order="C")
         self._factors.solve_in_place(x.reshape(len(x), -1))
         return x if self._order is None else x[np.argsort(self._order)]
+
+
+class GeneralSolver:
+    """Elimination under nested dissection, or iteration where that is too large or slow."""
+
+    def __init__(self, rates: Moves, slack: Floats) -> None:
+        self._rates, self._slack = rates, slack
+        self._order, edges = _nested_dissection(rates)
+        ordered = rates.among(self._order)
+        room = (available_memory() - 100 * len(rates.values)) / 8
+        self._plan = Multifrontal(ordered.compressed, ordered.transposed().compressed, edges, room)
+        self.eliminates = self._plan.multiplications <= _ITERATIVE_COST * len(rates.values)
+        if self.eliminates:
+            self._plan.factor(slack[self._order])
+
+    def solve(self, b: Floats) -> Floats:
+        return self._solved(b, from_left=False)
+
+    def solve_left(self, b: Floats) -> Floats:
+        """b @ inverse(M)."""
+        return self._solved(b, from_left=True)
+
+    @cached_property
+    def _diagonal(self) -> Floats:
+        return self._rates.row_sums() + self._slack
+
+    def _solved(self, b: Floats, from_left: bool) -> Floats:
+        if not self.eliminates:
+            rates = self._rates.transposed() if from_left else self._rates
+            try:
+                return IterativeSolver(rates, self._diagonal).solve(b)
+            except ConvergenceError:
+                if self._plan.entries == np.inf:
+                    raise
+            self._plan.factor(self._slack[self._order])
+            self.eliminates = True
+        x, ordered = np.empty(len(b)), b[self._order]
+        self._plan.solve_in_place(ordered, from_left)
+        x[self._order] = ordered
+        return x
+
+
+def _nested_dissection(rates: Moves) -> tuple[Indices, Indices]:
+    """A hub, such as a state that all others reset to, would join every level: it goes last."""
+    starts, neighbours = undirected(rates)
+    degrees = np.diff(starts)
+    is_hub = degrees > max(32, 10 * degrees.mean())
+    return Graph(starts, neighbours).dissection(np.argsort(is_hub, kind="stable"), is_hub.sum())

@@ -1,4 +1,4 @@
-"""Stationary distributions of small dense chains, accurate entry by entry."""
+"""Stationary distributions of dense chains, accurate entry by entry."""
 
 import numpy as np
 
@@ -11,17 +11,17 @@ from qbdcore._types import Floats
 
 def stationary_distributions(rates: Floats) -> list[Floats]:
     """One distribution for each closed class, zero outside it. The diagonal is ignored."""
-    if (only := _anchored_at_last(rates)) is not None:
+    if (only := anchored_at_last(rates)) is not None:
         return [only]
     found = []
     for states in closed_classes(Moves.from_dense(rates)):
         distribution = np.zeros(len(rates))
-        distribution[states] = _irreducible(rates[np.ix_(states, states)])
+        distribution[states] = irreducible_dense(rates[np.ix_(states, states)])
         found.append(distribution)
     return found
 
 
-def _anchored_at_last(rates: Floats) -> Floats | None:
+def anchored_at_last(rates: Floats) -> Floats | None:
     """From the time in each state between visits to the last; None if those are too rare."""
     weights = np.ones(len(rates))
     if len(rates) > 1:
@@ -32,17 +32,20 @@ def _anchored_at_last(rates: Floats) -> Floats | None:
     return weights / weights.sum() if weights.max() < 1e280 else None
 
 
-def _irreducible(rates: Floats) -> Floats:
-    distribution = _anchored_at_last(rates)
+def irreducible_dense(rates: Floats) -> Floats:
+    distribution = anchored_at_last(rates)
     if distribution is None:
         # A chain that is killed at a tiny rate cannot overflow, and shows a likelier anchor.
         size = len(rates)
         killed = MMatrix(rates / rates.max(), np.full(size, 1e-280))
         order = np.argsort(killed.solve_left(np.ones(size)))
-        if (reordered := _anchored_at_last(rates[np.ix_(order, order)])) is None:
-            raise ConvergenceError(
-                "parts of the chain are joined at rates too small for doubles. "
-                "Model those parts separately."
-            )
+        if (reordered := anchored_at_last(rates[np.ix_(order, order)])) is None:
+            raise joined_too_weakly()
         distribution = reordered[np.argsort(order)]
     return distribution
+
+
+def joined_too_weakly() -> ConvergenceError:
+    return ConvergenceError(
+        "parts of the chain are joined at rates too small for doubles. Model them separately."
+    )

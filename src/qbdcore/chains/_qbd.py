@@ -7,8 +7,9 @@ p(n + 1) = p(n) R. The boundary is a finite chain once each excursion above it c
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,10 @@ from qbdcore._types import Floats, Indices, MatrixLike
 from qbdcore._value import Frozen, Value
 from qbdcore.chains._fundamental import repeating_blocks, u_matrix
 from qbdcore.chains._level import Level, joined, require_chain
+from qbdcore.chains._repeating_rules import repeating_levels
+from qbdcore.chains._rules import Rules
 from qbdcore.distributions._count import Count
+from qbdcore.distributions._tails import DenseTail
 
 
 class QBD(Value):
@@ -40,14 +44,17 @@ class QBD(Value):
         its moves down into moves within the level.
     discrete : bool
         Whether all blocks hold the probabilities of one step instead.
+    phase_names : sequence of sequences, optional
+        The names of the phases of each level of `bottom`; the last also serve above it.
     """
 
-    _parameters = ("down", "local", "up", "bottom", "discrete")
+    _parameters = ("down", "local", "up", "bottom", "discrete", "phase_names")
     down: Floats
     local: Floats
     up: Floats
     bottom: tuple[Level, ...]
     discrete: bool
+    phase_names: tuple[tuple[Any, ...], ...] | None
 
     def __init__(
         self,
@@ -57,11 +64,40 @@ class QBD(Value):
         up: MatrixLike,
         bottom: Iterable[Level] | None = None,
         discrete: bool = False,
+        phase_names: Iterable[Iterable[Hashable]] | None = None,
     ) -> None:
         discrete = checks.flag("discrete", discrete)
         blocks = repeating_blocks(down, local, up, discrete)
         self._set(**{name: block.copy() for name, block in blocks._asdict().items()})
         self._set(bottom=_checked_bottom(bottom, len(blocks.local), discrete), discrete=discrete)
+        sizes = [len(level.local) for level in self.bottom] or [len(blocks.local)]
+        self._set(phase_names=_checked_names(phase_names, sizes))
+
+    @classmethod
+    def from_rules(
+        cls,
+        start: tuple[int, Any],
+        rules: Rules,
+        *,
+        discrete: bool = False,
+        max_states: int = 200_000,
+    ) -> QBD:
+        """The process that `rules` reach from `start`, as for `CTMC.from_rules`.
+
+        A state is `(level, phase)`, where the phase is any hashable value. The boundary is the
+        levels below those from which the moves repeat; `max_states` bounds the search for it.
+        """
+        discrete = checks.flag("discrete", discrete)
+        *lower, repeating = repeating_levels(start, rules, discrete, max_states)
+        assert repeating.down is not None
+        return cls(
+            down=repeating.down,
+            local=repeating.local,
+            up=repeating.up,
+            bottom=[Level(down=level.down, local=level.local, up=level.up) for level in lower],
+            discrete=discrete,
+            phase_names=[level.phases for level in lower],
+        )
 
     def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> QBDSolution:
         """The steady state.
@@ -114,6 +150,8 @@ class QBDSolution(Frozen):
     _boundary: Floats
     _edges: Indices
     _totals: Floats
+    _tail: DenseTail
+    _model: QBD
 
     def __init__(
         self,
@@ -131,11 +169,12 @@ class QBDSolution(Frozen):
         top = edges[-2]
         boundary = weights / (weights[:top].sum() + (weights[top:] * totals).sum())
         head = np.add.reduceat(boundary, edges[:-1])[:-1]
-        level, tail_residual = Count._geometric(
-            head, boundary[top:], passage.R, np.ones(len(totals)), totals
+        tail, tail_residual = DenseTail.geometric(
+            boundary[top:], passage.R, np.ones(len(totals)), totals
         )
         residual = float(np.max([imbalance, tail_residual, g_residual(blocks, passage.G)]))
-        self._set(level=level, accuracy=audited(passage.method, residual, tolerance, load))
+        self._set(level=Count(head, tail), _tail=tail, _model=model)
+        self._set(accuracy=audited(passage.method, residual, tolerance, load))
         self._set(G=passage.G, R=passage.R, U=u_matrix(blocks, passage, model.discrete))
         self._set(_boundary=boundary, _edges=edges, _totals=totals)
 
@@ -144,7 +183,25 @@ class QBDSolution(Frozen):
         n = checks.whole_number("n", n, least=0)
         if n < len(self._edges) - 1:
             return self._boundary[self._edges[n] : self._edges[n + 1]].copy()
-        return self.level._phases_at(n) / self._totals
+        return self._tail.phases_after(n - (len(self._edges) - 2)) / self._totals
+
+    def phases(self, n: int) -> Sequence[Any]:
+        """The names of level n's phases, in the order of `probabilities(n)`; or else numbers."""
+        n, names = checks.whole_number("n", n, least=0), self._model.phase_names
+        if names is None:
+            return range(np.diff(self._edges)[min(n, len(self._edges) - 2)])
+        return names[min(n, len(names) - 1)]
+
+    def probability(self, state: tuple[int, Any]) -> float:
+        """The probability of one state, `(level, phase)`."""
+        if not isinstance(state, tuple) or len(state) != 2:
+            raise ModelError(f"state is {checks.shown(state)}, but must be a pair (level, phase).")
+        level, phase = state
+        if phase not in (names := self.phases(level)):
+            raise ModelError(
+                f"level {level} has no phase {checks.shown(phase)}. It has {checks.shown(names)}."
+            )
+        return float(self.probabilities(level)[names.index(phase)])
 
     @cached_property
     def decay_rate(self) -> float:
@@ -169,6 +226,21 @@ def _checked_bottom(bottom: object, phases: int, discrete: bool) -> tuple[Level,
             )
         require_chain(levels, phases, discrete)
     return levels
+
+
+def _checked_names(given: Any, sizes: list[int]) -> tuple[tuple[Any, ...], ...] | None:
+    if given is None:
+        return None
+    try:
+        names = tuple(map(tuple, given))
+        if [len(set(level)) for level in names] == list(map(len, names)) == sizes:
+            return names
+    except TypeError:
+        pass
+    raise ModelError(
+        f"phase_names is {checks.shown(given)}, but must hold a list of different, hashable names "
+        f"for each level of bottom, of the lengths {checks.shown(sizes)}."
+    )
 
 
 def _stable_load(blocks: Blocks) -> float:

@@ -18,9 +18,8 @@ from qbdcore._errors import ModelError
 from qbdcore._kernels.absorption import AbsorptionTime
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.absorption import absorption_time
-from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
-from qbdcore._numerics.sparse_solve import SparseMMatrix
+from qbdcore._numerics.moves import Moves, shown_matrix
+from qbdcore._numerics.sparse_solve import Solver, m_matrix_solver
 from qbdcore._types import Floats, MatrixLike
 from qbdcore._value import Value, array_key
 from qbdcore.distributions import _phases
@@ -49,11 +48,11 @@ class PhaseType(Value):
     def __init__(self, initial: ArrayLike, generator: MatrixLike) -> None:
         start, atom = checks.defective_distribution("initial", initial)
         entries = rate_checks.square_entries("generator", generator, free_diagonal=True)
-        checks.same_length("initial", len(start), "each row of generator", entries.size)
+        checks.same_length("initial", len(start), "each row of generator", entries.moves.size)
         exits = rate_checks.exit_rates("generator", entries, discrete=False)
-        moves = entries.off_diagonal()
+        moves = entries.moves
         _phases.require_absorption(moves, exits, "generator", total=0)
-        self._set(_chain=Phases(start, atom, moves, exits, hasattr(generator, "tocsr")))
+        self._set(_chain=Phases(start, atom, moves, exits, rate_checks.is_sparse(generator)))
 
     @staticmethod
     def _of(chain: Phases) -> PhaseType:
@@ -78,14 +77,8 @@ class PhaseType(Value):
     def generator(self) -> Any:
         """The rates between phases: a sparse array if it was built from one, or else dense."""
         moves = self._chain.moves
-        entries = moves + Moves.identity(self.phases) * -(moves.row_sums() + self._chain.exits)
-        if self._chain.sparse:
-            return entries.to_scipy()
-        what = f"a dense generator of {counted(self.phases)} phases"
-        require_memory(8 * self.phases**2, what, "Use fewer phases.")
-        dense = entries.dense()
-        dense.flags.writeable = False
-        return dense
+        entries = moves.with_diagonal(-(moves.row_sums() + self._chain.exits))
+        return shown_matrix(entries, self._chain.sparse)
 
     @at_points
     def pdf(self, x: Floats) -> Floats:
@@ -197,8 +190,8 @@ class PhaseType(Value):
         return 1 - self._chain.atom if self._chain.atom < 0.5 else float(self._chain.initial.sum())
 
     @cached_property
-    def _occupancy(self) -> SparseMMatrix:
-        return SparseMMatrix(self._chain.moves, self._chain.exits)
+    def _occupancy(self) -> Solver:
+        return m_matrix_solver(self._chain.moves, self._chain.exits)
 
     @cached_property
     def _remaining(self) -> Floats:
@@ -229,9 +222,7 @@ class PhaseType(Value):
 
     def _key(self) -> tuple[object, ...]:
         initial, atom, moves, exits, _ = self._chain
-        order = np.lexsort((moves.columns, moves.rows))
-        arrays = initial, exits, moves.rows[order], moves.columns[order], moves.values[order]
-        return PhaseType, atom, *map(array_key, arrays)
+        return PhaseType, atom, array_key(initial), array_key(exits), moves.key()
 
     def __repr__(self) -> str:
         if type(self) is PhaseType and (self.phases > 6 or self._chain.sparse):
@@ -243,13 +234,11 @@ class PhaseType(Value):
             return super().__reduce__()
         # The generator's diagonal would round small exits away.
         initial, atom, moves, exits, sparse = self._chain
-        parts = initial, atom, moves.rows, moves.columns, moves.values, exits, sparse
-        return object.__new__, (PhaseType,), parts
+        return object.__new__, (PhaseType,), (initial, atom, moves.parts(), exits, sparse)
 
     def __setstate__(self, parts: tuple[Any, ...]) -> None:
-        initial, atom, rows, columns, rates, exits, sparse = parts
-        moves = Moves(rows, columns, rates, (len(exits), len(exits)))
-        self._set(_chain=Phases(initial, atom, moves, exits, sparse))
+        initial, atom, moves, exits, sparse = parts
+        self._set(_chain=Phases(initial, atom, Moves(*moves), exits, sparse))
 
 
 def duration(name: str, value: object) -> PhaseType:

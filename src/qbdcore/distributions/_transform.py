@@ -6,7 +6,7 @@ import numpy as np
 
 from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._kernels.mmatrix import SingularError
-from qbdcore._numerics.sparse_solve import SparseMMatrix
+from qbdcore._numerics.sparse_solve import m_matrix_solver
 from qbdcore.distributions._phases import Phases
 
 _MAX_REFINEMENTS = 40
@@ -17,7 +17,7 @@ def laplace_transform(chain: Phases, s: complex) -> complex:
         return chain.atom
     if s.imag == 0 or s.real < 0:
         try:
-            at_real_part = SparseMMatrix(chain.moves, chain.exits + s.real)
+            at_real_part = m_matrix_solver(chain.moves, chain.exits + s.real)
         except SingularError:
             raise ModelError(
                 f"the transform is infinite at s = {s}. Take s with a real part nearer to 0."

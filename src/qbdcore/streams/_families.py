@@ -1,14 +1,18 @@
 """The named families of Markovian arrival processes."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
-from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.moves import Moves, shown_matrix
 from qbdcore._types import Floats, MatrixLike
 from qbdcore.distributions import _phase_type
 from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.distributions._phases import require_room
 from qbdcore.streams._map import MAP
 
 
@@ -18,7 +22,8 @@ class Poisson(MAP):
     _parameters = ("rate",)
 
     def __init__(self, rate: float) -> None:
-        self._define(np.zeros((1, 1)), np.array([[checks.positive("rate", rate)]]))
+        arriving = Moves.identity(1) * checks.positive("rate", rate)
+        self._define(arriving.off_diagonal(), arriving, stationary=np.ones(1))
 
 
 class Renewal(MAP):
@@ -34,13 +39,14 @@ class Renewal(MAP):
                 f"a gap is 0 with probability {gap.atom:.6g}, so arrivals would come in batches, "
                 "which a MAP cannot hold. Make the initial probabilities sum to 1."
             )
-        phases = len(gap.exits)
-        require_memory(48 * phases**2, f"a stream of {counted(phases)} phases", "Use fewer phases.")
-        self._define(gap.moves.dense(), np.outer(gap.exits, gap.initial))
+        require_room(
+            len(gap.exits), int(np.count_nonzero(gap.exits)) * int(np.count_nonzero(gap.initial))
+        )
+        self._define(gap.moves, Moves.outer(gap.exits, gap.initial), gap.sparse)
         self._set(duration=duration, interarrival=duration)
 
-    def _correlation(self, lag: int) -> float:
-        return float(lag == 0)
+    def _correlations(self, lags: list[int]) -> Iterator[tuple[int, float]]:
+        return ((lag, 0.0) for lag in lags)
 
 
 class MMPP(MAP):
@@ -55,18 +61,22 @@ class MMPP(MAP):
     """
 
     _parameters = ("generator", "rates")
-    generator: Floats
     rates: Floats
 
     def __init__(self, generator: MatrixLike, rates: ArrayLike) -> None:
-        switching = rate_checks.matrix("generator", generator).copy()
-        rate_checks.require_square("generator", switching.shape)
-        rate_checks.require_rates("generator", switching, free_diagonal=True)
-        rate_checks.require_balance({"generator": switching}, discrete=False)
+        switching = rate_checks.square_entries("generator", generator, free_diagonal=True)
+        rate_checks.require_balanced_entries(
+            "generator", [switching], discrete=False, other_time=""
+        )
         rates = checks.vector("rates", rates)
-        checks.same_length("rates", len(rates), "each row of generator", len(switching))
-        self._define(switching, np.diag(rates))
-        self._set(generator=switching, rates=rates)
+        checks.same_length("rates", len(rates), "each row of generator", switching.moves.size)
+        self._define(switching.moves, Moves.diagonal(rates), rate_checks.is_sparse(generator))
+        self._set(rates=rates)
+
+    @property
+    def generator(self) -> Any:
+        """The rates at which the phase changes."""
+        return shown_matrix(self._silent.with_diagonal(-self._silent.row_sums()), self._sparse)
 
 
 class IPP(MAP):
@@ -91,14 +101,15 @@ class IPP(MAP):
         rate, on_rate = checks.positive("rate", rate), checks.positive("on_rate", on_rate)
         never_off = checks.number("off_rate", off_rate) == 0
         off_rate = 0.0 if never_off else checks.positive("off_rate", off_rate)
-        self._define(np.array([[0, off_rate], [on_rate, 0]]), np.diag([rate, 0.0]))
+        switching = Moves.from_dense(np.array([[0, off_rate], [on_rate, 0]]))
+        self._define(switching, Moves.diagonal(np.array([rate, 0])))
         self._set(peak_rate=rate, on_rate=on_rate, off_rate=off_rate)
 
     def _arguments(self) -> dict[str, float]:
         return {"rate": self.peak_rate, "on_rate": self.on_rate, "off_rate": self.off_rate}
 
-    def _correlation(self, lag: int) -> float:
-        return float(lag == 0)  # every arrival leaves it on
+    def _correlations(self, lags: list[int]) -> Iterator[tuple[int, float]]:
+        return ((lag, 0.0) for lag in lags)  # every arrival leaves it on
 
 
 def stream(name: str, value: object) -> MAP:

@@ -6,6 +6,7 @@ N = inverse(-D0), the phases just after successive arrivals form a chain with th
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -16,10 +17,11 @@ from qbdcore._errors import ModelError
 from qbdcore._kernels.dense import product
 from qbdcore._kernels.mmatrix import MMatrix
 from qbdcore._numerics import checks, rate_checks
-from qbdcore._numerics.moves import Moves, off_diagonal
-from qbdcore._numerics.stationary import stationary_distributions
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.moves import Moves, shown_matrix
+from qbdcore._numerics.sparse_stationary import class_distributions
 from qbdcore._types import Floats, MatrixLike
-from qbdcore._value import Value, array_key
+from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import Phases
 from qbdcore.distributions._pointwise import shaped_like
@@ -30,9 +32,9 @@ class MAP(Value):
 
     Parameters
     ----------
-    D0 : array_like, shape (n, n)
+    D0 : array_like or sparse matrix, shape (n, n)
         The rates of the moves without an arrival; its diagonal makes D0 + D1 a generator.
-    D1 : array_like, shape (n, n)
+    D1 : array_like or sparse matrix, shape (n, n)
         The rates of the moves with an arrival.
 
     Attributes
@@ -42,74 +44,126 @@ class MAP(Value):
     """
 
     _parameters: ClassVar[tuple[str, ...]] = ("D0", "D1")
-    D0: Floats
-    D1: Floats
     rate: float
-    _silent: Floats  # D0 without its diagonal
+    _silent: Moves  # D0 without its diagonal
+    _arriving: Moves
+    _arrival_rates: Floats
     _stationary: Floats
+    _sparse: bool
 
     def __init__(self, D0: MatrixLike, D1: MatrixLike) -> None:
-        silent, arriving = rate_checks.matrix("D0", D0), rate_checks.matrix("D1", D1)
-        rate_checks.require_square("D0", silent.shape)
-        rate_checks.require_shape("D1", arriving, silent.shape, "like D0")
-        rate_checks.require_rates("D0", silent, free_diagonal=True)
-        rate_checks.require_rates("D1", arriving)
-        rate_checks.require_balance({"D0": silent, "D1": arriving}, discrete=False)
-        self._define(silent, arriving.copy())
-
-    def _define(self, silent: Floats, arriving: Floats) -> None:
-        """From valid rates; the diagonal of `silent` is ignored."""
-        silent = off_diagonal(silent)
-        stationary, *others = stationary_distributions(silent + arriving)
-        if others:
+        silent = rate_checks.square_entries("D0", D0, free_diagonal=True)
+        arriving = rate_checks.square_entries("D1", D1, free_diagonal=False)
+        if arriving.moves.shape != silent.moves.shape:
             raise ModelError(
-                f"phases {stationary.argmax()} and {others[0].argmax()} of the stream never lead "
-                "to each other, so it has no one long-run rate. Join them by a move."
+                f"D1 has shape {arriving.moves.shape}, but must have {silent.moves.shape}, like D0."
             )
-        arrival_rates = arriving.sum(axis=1)
+        parts = silent, arriving
+        rate_checks.require_balanced_entries("D0 + D1", parts, discrete=False, other_time="")
+        sparse = rate_checks.is_sparse(D0) or rate_checks.is_sparse(D1)
+        self._define(silent.moves, arriving.whole(), sparse)
+
+    @staticmethod
+    def _of(silent: Moves, arriving: Moves, sparse: bool, stationary: Floats | None = None) -> MAP:
+        """From rates that are known to be valid, and the phases' distribution if it is known."""
+        stream = object.__new__(MAP)
+        stream._define(silent, arriving, sparse, stationary)
+        return stream
+
+    def _define(
+        self, silent: Moves, arriving: Moves, sparse: bool = False, stationary: Floats | None = None
+    ) -> None:
+        if stationary is None:
+            labels, stationary = class_distributions((silent + arriving).off_diagonal())
+            if labels.max() > 0:
+                raise ModelError(
+                    f"phases {(labels == 0).argmax()} and {(labels == 1).argmax()} of the stream "
+                    "never lead to each other, so it has no one long-run rate. Join them by a move."
+                )
+        arrival_rates = arriving.row_sums()
         rate = float((stationary * arrival_rates).sum())
         if rate == 0:
             raise ModelError(
                 f"the stream settles in phase {stationary.argmax()} and has no arrivals from then "
                 "on. Give a rate of arrival above 0 to a phase that recurs."
             )
-        d0 = silent - np.diag(silent.sum(axis=1) + arrival_rates)
-        self._set(D0=d0, D1=arriving, rate=rate, _silent=silent, _stationary=stationary)
+        self._set(rate=rate, _silent=silent, _arriving=arriving, _arrival_rates=arrival_rates)
+        self._set(_stationary=stationary, _sparse=sparse)
 
     @property
     def phases(self) -> int:
         """How many phases there are."""
-        return len(self.D1)
+        return self._silent.size
+
+    @property
+    def D0(self) -> Any:
+        """The rates without an arrival: a sparse array if it was built from one, or else dense."""
+        diagonal = -(self._silent.row_sums() + self._arrival_rates)
+        return shown_matrix(self._silent.with_diagonal(diagonal), self._sparse)
+
+    @property
+    def D1(self) -> Any:
+        """The rates with an arrival."""
+        return shown_matrix(self._arriving, self._sparse)
 
     @cached_property
     def interarrival(self) -> PhaseType:
         """The gap between two successive arrivals, in the long run."""
-        after_arrival = product(self._stationary, self.D1) / self.rate
-        moves = Moves.from_dense(self._silent)
-        return PhaseType._of(Phases(after_arrival, 0.0, moves, self.D1.sum(axis=1)))
+        after_arrival = self._arriving.flow_from(self._stationary) / self.rate
+        chain = Phases(after_arrival, 0.0, self._silent, self._arrival_rates, self._sparse)
+        return PhaseType._of(chain)
 
     def autocorrelation(self, lag: ArrayLike) -> Any:
         """The correlation between two gaps that are `lag` arrivals apart."""
         lags = checks.points("lag", lag)
         whole_lags = [checks.whole_number("lag", each, least=0) for each in lags.ravel()]
-        return shaped_like(lags, np.array([self._correlation(each) for each in whole_lags]))
+        found = dict(self._correlations(sorted(set(whole_lags) - {0}))) | {0: 1.0}
+        return shaped_like(lags, np.array([found[each] for each in whole_lags]))
 
-    def _correlation(self, lag: int) -> float:
-        if lag == 0:
-            return 1.0
-        gap = self.interarrival
-        until_arrival = MMatrix(self._silent, self.D1.sum(axis=1))
-        step = until_arrival.solve(self.D1)
-        # Both the deviations and the matrix have the limit taken out, so that a small correlation
-        # is not the difference of two large numbers.
-        deviations = gap._remaining * self.rate - 1
-        square = step - gap.initial
-        while lag:
-            if lag % 2:
+    def _correlations(self, lags: list[int]) -> Iterator[tuple[int, float]]:
+        """For ascending lags from 1.
+
+        The limit is taken out at each step, so that a small correlation is not the difference of
+        two large numbers.
+        """
+        gap, reached = self.interarrival, 0
+        deviations, scv = gap._remaining * self.rate - 1, gap.scv()
+        for lag in lags:
+            steps, reached = lag - reached, lag
+            if steps > self.phases:
+                deviations = self._after_many_arrivals(deviations, steps)
+            else:
+                for _ in range(steps):
+                    deviations = self._after_an_arrival(deviations)
+            yield lag, float((self._stationary * deviations).sum()) / scv
+
+    def _after_an_arrival(self, deviations: Floats) -> Floats:
+        gap, lowest = self.interarrival, deviations.min()
+        # Shifted, since the solvers take no negative numbers.
+        after = gap._occupancy.solve(self._arriving.transposed().flow_from(deviations - lowest))
+        return after - float((gap.initial * after).sum())
+
+    def _after_many_arrivals(self, deviations: Floats, steps: int) -> Floats:
+        what = f"so long a lag of a stream with {counted(self.phases)} phases"
+        require_memory(40 * self.phases**2, what, "Ask for a shorter one.")
+        step = MMatrix(self._silent.dense(), self._arrival_rates).solve(self._arriving.dense())
+        square = step - self.interarrival.initial
+        while steps:
+            if steps % 2:
                 deviations = product(square, deviations)
-            if lag := lag // 2:
+            if steps := steps // 2:
                 square = product(square, square)
-        return float((self._stationary * deviations).sum()) / gap.scv()
+        return deviations
+
+    def _thinned(self, lost: float) -> MAP:
+        """Each arrival is dropped with this probability."""
+        silent = self._silent + self._arriving.off_diagonal() * lost
+        return MAP._of(silent, self._arriving * (1 - lost), self._sparse, self._stationary)
 
     def _key(self) -> tuple[object, ...]:
-        return MAP, array_key(self._silent), array_key(self.D1)
+        return MAP, self._silent.key(), self._arriving.key()
+
+    def __repr__(self) -> str:
+        if type(self) is MAP and (self.phases > 6 or self._sparse):
+            return f"<MAP of {self.phases} phases with rate {self.rate:.6g}>"
+        return super().__repr__()

@@ -20,7 +20,7 @@ from qbdcore._numerics.passage import hypoexponential, low_rank
 from qbdcore._numerics.passage.low_rank import Crossings, Excursions, Factors
 from qbdcore._numerics.passage.methods import first_passage
 from qbdcore._numerics.passage.result import Blocks
-from qbdcore._numerics.sparse_solve import SparseMMatrix
+from qbdcore._numerics.sparse_solve import BlockSolver
 from qbdcore._types import Floats
 from qbdcore.distributions._phases import Phases
 from qbdcore.models._queue.servers import ServerPool, state_count
@@ -45,7 +45,8 @@ def equilibrium(
     arrivals: MAP, service: Phases, servers: int, method: str, tolerance: float
 ) -> Equilibrium:
     instant, service = service.atom, service.positive_part()
-    arrival = low_rank.factorised(arrivals.D1)
+    _require_room(arrivals.phases, 1, service, servers)
+    arrival = low_rank.factorised(arrivals._arriving.dense())
     _require_room(arrivals.phases, len(arrival.right), service, servers)
     pool = ServerPool(service, servers)
     if method in ("auto", "symbolic"):
@@ -74,7 +75,7 @@ def equilibrium(
         method,
         max(residual, imbalance),
         np.add.reduceat(weights, edges[:-1]) / total,
-        float(product(by_stream_phase, arrivals.D1).sum() / total),
+        float((by_stream_phase * arrivals._arrival_rates).sum() / total),
         entries / total,
         ratio,
         stays,
@@ -128,14 +129,14 @@ def _visit(arrivals: MAP, arrival: Factors, pool: ServerPool, instant: float) ->
     """One visit to a level with all servers busy."""
     busy, freed = pool.all_busy, pool.one_idle
     same_stream, same_servers = Moves.identity(arrivals.phases), Moves.identity(len(busy))
-    local = pool.advance.block(busy, busy).kron_sum(Moves.from_dense(arrivals._silent))
+    local = pool.advance.block(busy, busy).kron_sum(arrivals._silent)
     finish = pool.finish.block(busy, freed).kron(same_stream).dense()
     arrive = same_servers.kron(Moves.from_dense(arrival.left)).dense()
     ways_out = np.column_stack([finish, arrive, np.ones(local.size)])
     visit = low_rank.crossings(
         pool.start.block(freed, busy).kron(same_stream).dense(),
         same_servers.kron(Moves.from_dense(arrival.right)).dense(),
-        SparseMMatrix(local, ways_out[:, :-1].sum(axis=1)).solve(ways_out),
+        BlockSolver(local, ways_out[:, :-1].sum(axis=1)).solve(ways_out),
     )
     if instant:
         # The next customer's service may take no time, and the level falls again the same way.
@@ -176,6 +177,6 @@ def _boundary_moves(arrivals: MAP, pool: ServerPool, instant: float) -> Moves:
     """The moves among the levels with a server idle."""
     states = pool.some_idle
     serving = (pool.advance + pool.finish).block(states, states)
-    silent = Moves.from_dense(arrivals._silent + instant * arrivals.D1)
-    arriving = pool.start.block(states, states).kron(Moves.from_dense((1 - instant) * arrivals.D1))
-    return serving.kron_sum(silent) + arriving
+    timed = arrivals._thinned(instant) if instant else arrivals
+    arriving = pool.start.block(states, states).kron(timed._arriving)
+    return serving.kron_sum(timed._silent) + arriving

@@ -12,6 +12,7 @@ from qbdcore._value import Frozen
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import Phases
+from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._queue.chain import Equilibrium, equilibrium
 from qbdcore.streams._map import MAP
 
@@ -48,31 +49,37 @@ class QueueSolution(Frozen):
     _service: PhaseType
     _tolerance: float
     _flows: Equilibrium
+    _tail: DenseTail
 
     def __init__(
         self, arrivals: MAP, service: PhaseType, servers: int, method: str, tolerance: float
     ) -> None:
         flows = equilibrium(arrivals, service._chain, servers, method, tolerance)
-        customers, tail_residual = Count._geometric(
-            flows.head, flows.entries, flows.ratio, flows.stays, flows.times
+        tail, tail_residual = DenseTail.geometric(
+            flows.entries, flows.ratio, flows.stays, flows.times
         )
         load = arrivals.rate * service.mean() / servers
         # Little's law fixes the shares of idle and busy servers, which the solver never used.
         present = np.arange(servers)
         idle = ((servers - present) * flows.head).sum() / servers
-        busy = (present * flows.head).sum() / servers + customers._start.sum()
+        busy = (present * flows.head).sum() / servers + tail.mass
         residuals = flows.residual, tail_residual, abs(idle / (1 - load) - 1), abs(busy / load - 1)
-        self._set(customers=customers, throughput=arrivals.rate, utilization=load)
+        self._set(
+            customers=Count(flows.head, tail),
+            _tail=tail,
+            throughput=arrivals.rate,
+            utilization=load,
+        )
         self._set(accuracy=audited(flows.method, float(np.max(residuals)), tolerance, load))
         self._set(_arrivals=arrivals, _service=service, _tolerance=tolerance, _flows=flows)
 
     @cached_property
     def waiting(self) -> Count:
         """The number present at a random time who are not in service."""
-        count = self.customers
-        nobody = count._head.sum() + (count._start * count._exits).sum()
-        start = product(count._start, count._step)
-        return Count(np.array([nobody]), start, count._step, count._exits)
+        tail = self._tail
+        nobody = self._flows.head.sum() + (tail.start * tail.exits).sum()
+        beyond = DenseTail(product(tail.start, tail.step), tail.step, tail.exits)
+        return Count(np.array([nobody]), beyond)
 
     @cached_property
     def delay_probability(self) -> float:
@@ -122,7 +129,7 @@ class QueueSolution(Frozen):
     def _rises(self) -> Floats:
         """From each way up, the mean number of arrivals until the level is back, with that one."""
         times = self._flows.times
-        return times * self.customers._visits.solve(1 / times)
+        return times * self._tail.visits.solve(1 / times)
 
     @cached_property
     def _delayed(self) -> Floats:
@@ -131,9 +138,7 @@ class QueueSolution(Frozen):
 
     def _without_instant_services(self) -> "QueueSolution":
         """Customers who need no service delay nobody, and wait as long as the others."""
-        instant, arrivals = self._service._chain.atom, self._arrivals
-        thinned = object.__new__(MAP)
-        thinned._define(arrivals._silent + instant * arrivals.D1, (1 - instant) * arrivals.D1)
+        thinned = self._arrivals._thinned(self._service._chain.atom)
         service = PhaseType._of(self._service._chain.positive_part())
         return QueueSolution(thinned, service, len(self._flows.head), "auto", self._tolerance)
 

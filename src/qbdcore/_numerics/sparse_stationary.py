@@ -1,0 +1,120 @@
+"""Stationary distributions of sparse chains, accurate entry by entry.
+
+A narrow chain is eliminated level by level, which no range of probabilities can upset. Otherwise
+one state is the anchor, and the time in each other state between visits to it is a linear solve.
+"""
+
+import numpy as np
+
+from qbdcore._errors import ConvergenceError
+from qbdcore._kernels.dissection import Graph
+from qbdcore._kernels.mmatrix import SingularError
+from qbdcore._numerics.accuracy import mismatch
+from qbdcore._numerics.boundary import from_lowest_level
+from qbdcore._numerics.graphs import closed_class_labels, undirected
+from qbdcore._numerics.iterative import IterativeSolver
+from qbdcore._numerics.memory import counted, fits, require_memory
+from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_solve import GeneralSolver
+from qbdcore._numerics.stationary import anchored_at_last, irreducible_dense, joined_too_weakly
+from qbdcore._types import Floats, Indices
+
+# Levels up to this wide, on average, are eliminated sooner than they are dissected.
+_NARROW = 40
+# If the anchor takes more steps than this to reach, rates between fronts may have underflowed.
+_TOO_FAR = 1e200
+# Sweeps that show where a chain spends its time, well enough to choose an anchor.
+_SCOUTING_SWEEPS = 8
+
+
+def class_distributions(moves: Moves) -> tuple[Indices, Floats]:
+    """Each state's closed class, or -1, and its stationary probability within that class."""
+    if moves.is_dense() and (only := anchored_at_last(_dense(moves))) is not None and only.all():
+        return np.zeros(moves.size, np.intp), only
+    labels = closed_class_labels(moves)
+    if not labels.any():
+        return labels, _irreducible(moves)
+    probabilities = (labels >= 0).astype(float)
+    order = np.argsort(labels, kind="stable")
+    starts, columns, rates = moves.among(order).compressed
+    edges = np.searchsorted(labels[order], np.arange(labels.max() + 2))
+    for label in np.flatnonzero(np.diff(edges) > 1):
+        first, stop = edges[label : label + 2]
+        own = slice(starts[first], starts[stop])
+        block = starts[first : stop + 1] - starts[first], columns[own] - first, rates[own]
+        probabilities[order[first:stop]] = _irreducible(Moves.from_compressed(*block))
+    return labels, probabilities
+
+
+def _dense(moves: Moves) -> Floats:
+    what = f"a dense chain of {counted(moves.size)} states"
+    require_memory(24 * moves.size**2, what, "Use fewer states.")
+    return moves.dense() if moves.size <= 64 else moves.to_scipy().toarray()
+
+
+def _irreducible(moves: Moves) -> Floats:
+    if moves.is_dense():
+        return irreducible_dense(_dense(moves))
+    what = f"a chain of {counted(moves.size)} states and {counted(len(moves.values))} moves"
+    require_memory(100 * (len(moves.values) + moves.size), what, "Use fewer states.")
+    totals = moves.row_sums()
+    moves, totals = moves * (1 / totals.max()), totals / totals.max()
+    order, edges = Graph(*undirected(moves)).level_structure()
+    is_narrow = (np.diff(edges) ** 3.0).sum() <= _NARROW**2 * moves.size
+    weights = _by_levels(moves, order, edges) if is_narrow else None
+    if weights is None:
+        weights = _by_anchor(moves, totals)
+    if weights is None and not is_narrow:
+        weights = _by_levels(moves, order, edges)
+    if weights is None:
+        raise joined_too_weakly()
+    weights /= weights.sum()
+    if not (residual := mismatch(moves.flow_from(weights), weights * totals, 1e-230)) <= 1e-9:
+        raise ConvergenceError(
+            f"the stationary distribution has a relative residual of {residual:.2g}. "
+            "Look for rates so far apart that their ratio is beyond the range of doubles.",
+            residual,
+        )
+    return weights
+
+
+def _by_levels(moves: Moves, order: Indices, edges: Indices) -> Floats | None:
+    sizes = np.diff(edges)
+    if not fits(8 * int(sizes @ sizes) + 16 * int(sizes.max()) ** 2):
+        return None
+    ordered = from_lowest_level(moves.among(order), edges, np.zeros((sizes[-1], sizes[-1])))
+    if ordered is None:
+        return None
+    weights = np.empty(moves.size)
+    weights[order] = ordered
+    return weights
+
+
+def _by_anchor(moves: Moves, totals: Floats) -> Floats | None:
+    uniform = np.ones(moves.size)
+    scouted = IterativeSolver(moves.transposed(), totals).swept(
+        0 * uniform, uniform, _SCOUTING_SWEEPS
+    )
+    weights = _anchored(moves, int((scouted * totals).argmax()))
+    if weights is None:
+        # A chain that is killed at a tiny rate cannot overflow, and shows a likelier anchor.
+        killed = GeneralSolver(moves, uniform / _TOO_FAR)
+        anchor = int(killed.solve_left(uniform).argmax())
+        del killed
+        weights = _anchored(moves, anchor)
+    return weights
+
+
+def _anchored(moves: Moves, anchor: int) -> Floats | None:
+    """None if the anchor is too rarely reached."""
+    leaves, enters = moves.rows == anchor, moves.columns == anchor
+    slack, start = moves.where(enters).row_sums(), moves.where(leaves).transposed().row_sums()
+    slack[anchor] = start[anchor] = 1  # cut off from the others, it has the weight 1
+    try:
+        solver = GeneralSolver(moves.where(~(leaves | enters)), slack)
+        weights = solver.solve_left(start)
+    except SingularError:
+        return None
+    if solver.eliminates and not solver.solve(np.ones(moves.size)).max() <= _TOO_FAR:
+        return None
+    return weights if np.isfinite(weights).all() else None

@@ -1,0 +1,79 @@
+"""Finite Markov chains in continuous time (Sommereder, chapters 2 and 3)."""
+
+from typing import Any
+
+import numpy as np
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore._numerics.moves import Moves
+from qbdcore._types import Floats
+from qbdcore.chains._dtmc import DTMC
+from qbdcore.chains._markov_chain import MarkovChain
+from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.distributions._phases import Phases
+from qbdcore.streams._map import MAP
+
+# Steps a little more frequent than any move cannot be periodic, so a long sweep can settle.
+# A short one does without, and is faster for it.
+_SPARE_STEPS, _LONG_SWEEP = 1.02, 10_000
+
+
+class CTMC(MarkovChain[PhaseType]):
+    """A finite Markov chain in continuous time, from a generator or `from_rules`.
+
+    Parameters
+    ----------
+    matrix : array_like or sparse matrix, shape (n, n)
+        The generator: each row holds the rates out of one state, and sums to 0. The states are
+        0, 1, ...
+    """
+
+    _discrete = False
+
+    def stream(self, label: Any) -> MAP:
+        """The events with this label, as a stream whose phases are the states."""
+        if self.rate(label) == 0:
+            raise ModelError(
+                f"in the long run no event {checks.shown(label)} happens, or too rarely for "
+                "doubles. Use time_to_event for one that happens only at first."
+            )
+        silent = self._all_but(label).off_diagonal()
+        return MAP._of(silent, self._event(label), True, self.stationary())
+
+    def embedded(self) -> DTMC:
+        """The chain of the states just after each move; a state that is never left stays."""
+        moving = self._totals > 0
+
+        def jumps(moves: Moves) -> Moves:
+            moves = moves.off_diagonal()
+            return Moves(
+                moves.rows, moves.columns, moves.values / self._totals[moves.rows], moves.shape
+            )
+
+        unlabelled = jumps(self._all_but(*self.labels)).with_diagonal(np.where(moving, 0.0, 1.0))
+        events = {label: jumps(moves) for label, moves in self._events.items()}
+        return DTMC._of(self._states, unlabelled, events)
+
+    def uniformised(self, rate: float | None = None) -> DTMC:
+        """The chain at the events of a Poisson stream; by default, the slowest that will do."""
+        unlabelled = self._all_but(*self.labels).off_diagonal()
+        busy = Moves.total([unlabelled, *self._events.values()]).row_sums()
+        rate = float(busy.max()) or 1.0 if rate is None else checks.positive("rate", rate)
+        if rate < busy.max() * (1 - checks.SUM_TOLERANCE):
+            raise ModelError(
+                f"rate is {rate}, but must be at least {busy.max()}, the rate of the moves and "
+                f"events of state {self._states.shown(busy.argmax())}."
+            )
+        unlabelled = (unlabelled * (1 / rate)).with_diagonal(np.maximum(rate - busy, 0) / rate)
+        events = {label: moves * (1 / rate) for label, moves in self._events.items()}
+        return DTMC._of(self._states, unlabelled, events)
+
+    def _absorption(self, chain: Phases, stays: Floats) -> PhaseType:
+        return PhaseType._of(chain)
+
+    def _steps(self, horizon: float) -> tuple[float, Floats]:
+        rate = float(self._totals.max()) or 1.0
+        if rate * horizon > _LONG_SWEEP:
+            rate *= _SPARE_STEPS
+        return rate, (rate - self._totals) / rate

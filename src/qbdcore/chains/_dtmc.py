@@ -1,0 +1,32 @@
+"""Finite Markov chains in discrete time (Sommereder, chapter 2)."""
+
+from qbdcore._numerics import graphs
+from qbdcore._types import Floats
+from qbdcore.chains._markov_chain import MarkovChain
+from qbdcore.distributions._discrete_phase_type import DiscretePhaseType
+from qbdcore.distributions._phases import Phases
+
+
+class DTMC(MarkovChain[DiscretePhaseType]):
+    """A finite Markov chain in discrete time, from a matrix or `from_rules`. Times count steps.
+
+    Parameters
+    ----------
+    matrix : array_like or sparse matrix, shape (n, n)
+        Each row holds the probabilities of a step from one state, and sums to 1. The states are
+        0, 1, ...
+    """
+
+    _discrete = True
+
+    def periods(self) -> list[int]:
+        """The period of each of the `communicating_classes`; 0 for a state that never recurs."""
+        labels = graphs.by_first_state(graphs.class_labels(self._moves))
+        periods, _ = graphs.cycles(self._moves.with_diagonal(self._stays), labels)
+        return [int(period) for period in periods]
+
+    def _absorption(self, chain: Phases, stays: Floats) -> DiscretePhaseType:
+        return DiscretePhaseType._of(chain, stays)
+
+    def _steps(self, horizon: float) -> tuple[float, Floats]:
+        return 1.0, self._stays

@@ -1,0 +1,335 @@
+"""What finite chains in continuous and in discrete time share.
+
+Both are held as their moves between different states. The long run depends on nothing else: a
+chain in discrete time has the stationary distribution, the absorption probabilities and the mean
+passage times of the chain in continuous time whose rates are its probabilities.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks, graphs, rate_checks
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_solve import GeneralSolver
+from qbdcore._numerics.sparse_stationary import class_distributions
+from qbdcore._numerics.transient.problem import Problem
+from qbdcore._numerics.transient.sweep import evolve
+from qbdcore._types import Floats, Indices, Mask, MatrixLike
+from qbdcore._value import Value
+from qbdcore.chains._rules import DEFAULT_MAX_STATES, Rules, explore, require_probabilities
+from qbdcore.chains._states import States, StateSet, StateValues
+from qbdcore.distributions._phases import Phases
+
+DEFAULT_TOTAL_ERROR = 1e-12
+_Time = TypeVar("_Time")
+
+
+class MarkovChain(Value, Generic[_Time]):
+    _discrete: ClassVar[bool]
+    _states: States
+    _moves: Moves  # between different states
+    _totals: Floats  # their row sums
+    _stays: Floats  # in discrete time, the probability of no move
+    _events: dict[Any, Moves]  # each label's moves, self-loops included
+    _unlabelled: Moves | None  # the other moves, self-loops included, if there are labels
+
+    def __init__(self, matrix: MatrixLike) -> None:
+        entries = rate_checks.square_entries("matrix", matrix, free_diagonal=True)
+        other_time = "use CTMC" if self._discrete else "use DTMC"
+        rate_checks.require_balanced_entries(
+            "matrix", [entries], discrete=self._discrete, other_time=other_time
+        )
+        stays = entries.diagonal
+        if self._discrete and stays.min() < -checks.SUM_TOLERANCE:
+            state = stays.argmin()
+            raise ModelError(f"matrix[{state}, {state}] is {stays[state]}, but must be at least 0.")
+        self._set(_states=States(entries.moves.size), _events={}, _unlabelled=None)
+        self._set_moves(entries.moves, entries.totals, np.maximum(stays, 0))
+
+    @classmethod
+    def from_rules(
+        cls, start: Hashable, rules: Rules, max_states: int = DEFAULT_MAX_STATES
+    ) -> Self:
+        """The chain on the states that `rules` reach from `start`.
+
+        Parameters
+        ----------
+        start
+            Any hashable value. It becomes the first of `states`.
+        rules
+            A function of a state that gives its moves, each as `(next, rate)` or
+            `(next, rate, label)`. A move at rate 0 is ignored, and a labelled move to the same
+            state is an event. In discrete time the rates are probabilities that sum to 1.
+        max_states
+            Rules that reach more states raise TooLargeError.
+        """
+        found = explore(start, rules, max_states)
+        if cls._discrete:
+            require_probabilities(found.numbers, found.moves)
+        groups = graphs.members(found.move_labels + 1)
+        groups += [groups[0][:0]] * (len(found.labels) + 1 - len(groups))
+        unlabelled, *labelled = (found.moves.where(group) for group in groups)
+        states = States(len(found.numbers), found.numbers)
+        return cls._of(states, unlabelled, dict(zip(found.labels, labelled, strict=True)))
+
+    @classmethod
+    def _of(cls, states: States, unlabelled: Moves, events: dict[Any, Moves]) -> Self:
+        chain = object.__new__(cls)
+        chain._define(states, unlabelled, events)
+        return chain
+
+    def _define(self, states: States, unlabelled: Moves, events: dict[Any, Moves]) -> None:
+        everything = Moves.total([unlabelled, *events.values()])
+        moves = everything.off_diagonal()
+        stays = everything.where(everything.rows == everything.columns).row_sums()
+        self._set(_states=states, _events=events, _unlabelled=unlabelled if events else None)
+        self._set_moves(moves, moves.row_sums(), stays)
+
+    def _set_moves(self, moves: Moves, totals: Floats, stays: Floats) -> None:
+        if self._discrete and np.abs((sums := totals + stays) - 1).max() > 1e-14:
+            # Rows that miss 1 by what the check forgives would leak that much at every step.
+            moves, totals, stays = moves * (1 / sums[moves.rows]), totals / sums, stays / sums
+        self._set(_moves=moves, _totals=totals, _stays=stays)
+
+    @property
+    def states(self) -> Sequence[Any]:
+        """The states, in the order of every array."""
+        return self._states.names
+
+    def index(self, state: Any) -> int:
+        """A state's place in `states`."""
+        return self._states.number(state)
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """The labels that the rules gave."""
+        return tuple(self._events)
+
+    @property
+    def matrix(self) -> Any:
+        """The generator, or the probabilities of a step, as a new SciPy sparse array."""
+        return self._moves.with_diagonal(
+            self._stays if self._discrete else -self._totals
+        ).to_scipy()
+
+    def communicating_classes(self) -> list[list[Any]]:
+        """The sets of states that lead to each other, in the order of their first states."""
+        return self._named(graphs.members(graphs.by_first_state(graphs.class_labels(self._moves))))
+
+    def closed_classes(self) -> list[list[Any]]:
+        """The communicating classes that are never left."""
+        return self._named(graphs.closed_classes(self._moves))
+
+    def stationary(self) -> Floats:
+        """The long-run share of time in each state, each accurate however small."""
+        labels, probabilities = self._limits
+        if labels.max() > 0:
+            classes = ", ".join(map(checks.shown, self.closed_classes()[:4]))
+            raise ModelError(
+                f"the chain has {labels.max() + 1} closed classes, so its long run depends on the "
+                f"start: {classes}{', ...' * int(labels.max() > 3)}. "
+                "Use stationary_distributions() and absorption_probabilities()."
+            )
+        return probabilities.copy()
+
+    def stationary_distributions(self) -> Floats:
+        """A row for each of the `closed_classes`: the long run from within it."""
+        labels, probabilities = self._limits
+        count = int(labels.max()) + 1
+        what = f"the distributions of {counted(count)} closed classes"
+        require_memory(9 * count * len(labels), what, "Use absorption_probabilities().")
+        return np.where(labels == np.arange(count)[:, None], probabilities, 0)
+
+    def absorption_probabilities(
+        self, start: Any = None, *, initial: StateValues | None = None
+    ) -> Floats:
+        """The probability of ending in each of the `closed_classes`."""
+        entered = self._states.distribution(start, initial)
+        labels = graphs.closed_class_labels(self._moves)
+        passing = np.flatnonzero(labels < 0)
+        if entered[passing].any():
+            exits = self._moves.where(labels[self._moves.columns] >= 0)
+            solver = GeneralSolver(self._moves.among(passing), exits.row_sums()[passing])
+            times = np.zeros(len(labels))
+            times[passing] = solver.solve_left(entered[passing])
+            entered += exits.flow_from(times)
+        return np.bincount(labels + 1, entered)[1:].astype(float)
+
+    def rate(self, label: Any) -> float:
+        """The long-run number of events with this label in a unit of time, or in a step."""
+        return float(self._event(label).flow_from(self.stationary()).sum())
+
+    def transient(
+        self,
+        t: ArrayLike,
+        start: Any = None,
+        *,
+        initial: StateValues | None = None,
+        tol: float = DEFAULT_TOTAL_ERROR,
+    ) -> Floats:
+        """The distribution at time t, or a row for each of several times, found in one sweep.
+
+        Give a `start` state or an `initial` distribution. The errors of a row sum to at most
+        `tol`, apart from rounding.
+        """
+        return np.asarray(self._over_time(t, start, initial, tol, None, False))
+
+    def expected_reward(
+        self,
+        reward: StateValues,
+        t: ArrayLike,
+        start: Any = None,
+        *,
+        initial: StateValues | None = None,
+        tol: float = DEFAULT_TOTAL_ERROR,
+    ) -> Any:
+        """The mean at time t of `reward`: a function of the state, a mapping or an array."""
+        values = self._states.values("reward", reward)
+        return self._over_time(t, start, initial, tol, values, False)
+
+    def accumulated_reward(
+        self,
+        reward: StateValues,
+        t: ArrayLike,
+        start: Any = None,
+        *,
+        initial: StateValues | None = None,
+        tol: float = DEFAULT_TOTAL_ERROR,
+    ) -> Any:
+        """The mean of `reward` earned before time t, each state earning at its own rate."""
+        values = self._states.values("reward", reward)
+        return self._over_time(t, start, initial, tol, values, True)
+
+    def passage_time(self, start: Any, target: StateSet) -> _Time:
+        """The time from `start` until the chain is in `target`: a predicate, states, or a state."""
+        inside = ~self._states.subset("target", target)
+        ends = self._moves.where(~inside[self._moves.columns])
+        initial = self._states.distribution(start, None)
+        return self._time_until(initial, inside, self._moves, ends, self._stays, "the target")
+
+    def time_to_event(self, start: Any, label: Any) -> _Time:
+        """The time from `start` until the first event with this label."""
+        ends, others = self._event(label), self._all_but(label)
+        stays = others.where(others.rows == others.columns).row_sums()
+        initial, everywhere = self._states.distribution(start, None), np.ones(len(stays), bool)
+        goal = f"an event {checks.shown(label)}"
+        return self._time_until(initial, everywhere, others.off_diagonal(), ends, stays, goal)
+
+    def stay(self, inside: StateSet) -> _Time:
+        """The length of one visit to a set of states, in the long run."""
+        chosen, moves = self._states.subset("inside", inside), self._moves
+        entries = moves.where(~chosen[moves.rows] & chosen[moves.columns]).flow_from(
+            self.stationary()
+        )
+        if not entries.any():
+            raise ModelError(
+                f"in the long run the chain never enters these {chosen.sum()} states from outside, "
+                "or too rarely for doubles. Choose a set that it keeps entering and leaving."
+            )
+        ends = moves.where(~chosen[moves.columns])
+        return self._time_until(
+            entries / entries.sum(), chosen, moves, ends, self._stays, "an exit"
+        )
+
+    def _time_until(
+        self, initial: Floats, inside: Mask, moves: Moves, ends: Moves, stays: Floats, goal: str
+    ) -> _Time:
+        """While the chain is `inside` and takes `moves`, until it takes one of the `ends`."""
+        visited = np.flatnonzero(
+            graphs.reachable(moves.where(inside[moves.rows]), initial > 0) & inside
+        )
+        if not len(visited):
+            at_once = Phases(np.zeros(1), 1.0, Moves.diagonal(np.zeros(1)), np.ones(1), True)
+            return self._absorption(at_once, np.zeros(1))
+        moves, exits = moves.among(visited), ends.row_sums()[visited]
+        if not (will_end := graphs.reachable(moves.transposed(), exits > 0)).all():
+            trap = self._states.shown(visited[will_end.argmin()])
+            raise ModelError(
+                f"{goal} cannot be reached from state {trap}, where the chain may be first, so the "
+                "time may be infinite. Add a move out of there, or count that state as a target."
+            )
+        return self._absorption(Phases(initial[visited], 0.0, moves, exits, True), stays[visited])
+
+    def _absorption(self, chain: Phases, stays: Floats) -> _Time:
+        raise NotImplementedError
+
+    def _steps(self, horizon: float) -> tuple[float, Floats]:
+        """The steps in a unit of time, and each state's probability of no move in one."""
+        raise NotImplementedError
+
+    def _over_time(
+        self,
+        t: ArrayLike,
+        start: Any,
+        initial: StateValues | None,
+        tol: float,
+        reward: Floats | None,
+        accumulated: bool,
+    ) -> Any:
+        times, tol = checks.times("t", t, whole=self._discrete), checks.tolerance(tol, least=1e-15)
+        probabilities = self._states.distribution(start, initial)
+        shape = times.shape + (probabilities.shape if reward is None else ())
+        if not times.size:
+            return np.empty(shape)
+        distinct, places = np.unique(times.ravel(), return_inverse=True)
+        rate, stays = self._steps(float(distinct[-1]))
+        if not float(distinct[-1]) * rate < 1e300:
+            raise ModelError(f"t is {distinct[-1]}, too late to count the steps. Use stationary().")
+        answers = evolve(
+            Problem(
+                self._moves, 1 / rate, stays, self._discrete, probabilities, distinct * rate, tol,
+                reward, accumulated, lambda: self._limits,
+            )
+        )  # fmt: skip
+        if not np.array_equal(distinct, times.ravel()):
+            answers = answers[places]
+        answers = answers.reshape(shape) / rate if accumulated else answers.reshape(shape)
+        return answers if shape else float(answers)
+
+    @cached_property
+    def _limits(self) -> tuple[Indices, Floats]:
+        return class_distributions(self._moves)
+
+    def _named(self, groups: list[Indices]) -> list[list[Any]]:
+        return [[self.states[i] for i in group.tolist()] for group in groups]
+
+    def _event(self, label: Any) -> Moves:
+        if isinstance(label, Hashable) and label in self.labels:
+            return self._events[label]
+        mend = "Labels come from rules, as in (next, rate, label)."
+        known = checks.suggestion(label, [str(each) for each in self.labels])
+        raise ModelError(f"unknown label {checks.shown(label)}. {known if self.labels else mend}")
+
+    def _all_but(self, *labels: Any) -> Moves:
+        """The moves without these labels, self-loops included."""
+        if self._unlabelled is None:
+            return self._moves.with_diagonal(self._stays)
+        others = [moves for label, moves in self._events.items() if label not in labels]
+        return Moves.total([self._unlabelled, *others])
+
+    def _key(self) -> tuple[object, ...]:
+        events = frozenset((label, moves.key()) for label, moves in self._events.items())
+        moves = self._moves.with_diagonal(self._stays * self._discrete)
+        return type(self), tuple(self.states), moves.key(), events
+
+    def __repr__(self) -> str:
+        moves = len(self._moves.values)
+        return f"<{type(self).__name__} of {len(self.states):,} states and {moves:,} moves>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        events = {label: moves.parts() for label, moves in self._events.items()}
+        parts = self._states.index, self._all_but(*events).parts(), events
+        return object.__new__, (type(self),), parts
+
+    def __setstate__(self, parts: tuple[Any, ...]) -> None:
+        index, unlabelled, events = parts
+        events = {label: Moves(*moves) for label, moves in events.items()}
+        self._define(States(unlabelled[-1][0], index), Moves(*unlabelled), events)

@@ -1,0 +1,143 @@
+"""The tails of counts: how many steps J an absorbing chain survives, P(J = j) = start P^j exits.
+
+The rows of P and the exits sum to 1, so sums over the whole tail need no subtraction.
+"""
+
+from __future__ import annotations
+
+import threading
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from qbdcore._kernels.dense import product
+from qbdcore._kernels.mmatrix import MMatrix
+from qbdcore._kernels.squaring import Powers
+from qbdcore._numerics.absorption import AbsorbingSteps
+from qbdcore._numerics.graphs import class_labels, reachable
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_solve import Solver, m_matrix_solver
+from qbdcore._types import Floats
+
+
+class Tail(Protocol):
+    @property
+    def mass(self) -> float:
+        """The probability of being in the tail at all; the others are not conditional on it."""
+
+    def binomial_moments(self, order: int) -> list[float]:
+        """E[C(J, i)] for i up to `order`."""
+
+    def table(self, steps: Floats) -> Floats:
+        """A row for each of some ascending j: P(J = j), P(J <= j) and P(J > j)."""
+
+    def is_unbounded(self) -> bool: ...
+
+
+class DenseTail:
+    def __init__(self, start: Floats, step: Floats, exits: Floats) -> None:
+        self.start, self.step, self.exits = start, step, exits
+        self.mass = float(start.sum())
+
+    @classmethod
+    def geometric(
+        cls, start: Floats, ratio: Floats, weights: Floats, totals: Floats
+    ) -> tuple[DenseTail, float]:
+        """From P(J = j) = start ratio^j weights, and totals = weights + ratio totals.
+
+        Also returns the residual of that last equation.
+        """
+        step, exits = ratio * totals / totals[:, None], weights / totals
+        sums = step.sum(axis=1) + exits
+        tail = cls(start * totals, step / sums[:, None], exits / sums)
+        return tail, float(np.abs(sums - 1).max())
+
+    @cached_property
+    def visits(self) -> MMatrix:
+        """I - P."""
+        return MMatrix(self.step, self.exits)
+
+    def binomial_moments(self, order: int) -> list[float]:
+        weights, moments = self.start, [self.mass]
+        for _ in range(order):
+            weights = self.visits.solve_left(product(weights, self.step))
+            moments.append(float(weights.sum()))
+        return moments
+
+    def table(self, steps: Floats) -> Floats:
+        readings = _readings(self.exits, self.step.sum(axis=1))
+        return self._powers.walk(np.append(self.start, 0), steps, readings)
+
+    def phases_after(self, steps: int) -> Floats:
+        """The probability of surviving this many steps, by the phase then."""
+        return self._powers.walk(np.append(self.start, 0), np.array([steps], float))[0, :-1]
+
+    def is_unbounded(self) -> bool:
+        return _reaches_a_cycle(self.start, Moves.from_dense(self.step))
+
+    @cached_property
+    def _powers(self) -> Powers:
+        phases = len(self.exits)
+        matrix = np.zeros((phases + 1, phases + 1))
+        matrix[:-1, :-1], matrix[:-1, -1], matrix[-1, -1] = self.step, self.exits, 1
+        what = f"so far a tail of a count with {counted(phases)} phases"
+        return Powers(matrix, partial(require_memory, what=what, mend="Ask for a smaller value."))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DenseTail, (self.start, self.step, self.exits)
+
+
+class SparseTail:
+    """P has `moves` off its diagonal and `stays` on it."""
+
+    def __init__(self, start: Floats, moves: Moves, stays: Floats, exits: Floats) -> None:
+        self.start, self.moves, self.stays, self.exits = start, moves, stays, exits
+        self.mass = float(start.sum())
+        self.step = moves.with_diagonal(stays)
+        self._lock = threading.Lock()
+
+    @cached_property
+    def _visits(self) -> Solver:
+        return m_matrix_solver(self.moves, self.exits)
+
+    def binomial_moments(self, order: int) -> list[float]:
+        from_phases, moments = np.ones(len(self.exits)), [self.mass]
+        for _ in range(order):
+            from_phases = self._visits.solve(self.step.transposed().flow_from(from_phases))
+            moments.append(float((self.start * from_phases).sum()))
+        return moments
+
+    def table(self, steps: Floats) -> Floats:
+        near = steps[steps <= self._steps.sweep_limit]
+        with self._lock:
+            leaving = self._steps.sweep.history_at(near)[:, 2]
+            absorbed, alive, _ = self._steps.sweep.history_at(near + 1).T
+        table = np.column_stack([leaving, absorbed, alive])
+        if len(near) == len(steps):
+            return table
+        readings = _readings(self.exits, self.step.row_sums())
+        far = self._powers.walk(np.append(self.start, 0), steps[len(near) :], readings)
+        return np.vstack([table, far])
+
+    def is_unbounded(self) -> bool:
+        return _reaches_a_cycle(self.start, self.step)
+
+    @cached_property
+    def _steps(self) -> AbsorbingSteps:
+        return AbsorbingSteps(self.start, self.moves, self.stays, self.exits)
+
+    @cached_property
+    def _powers(self) -> Powers:
+        return Powers(self._steps.dense(), self._steps.reserve)
+
+
+def _readings(exits: Floats, survivals: Floats) -> Floats:
+    """Turns the chain's distribution, with the absorbing state last, into a row of `table`."""
+    return np.vstack([np.column_stack([exits, exits, survivals]), [0, 1, 0]])
+
+
+def _reaches_a_cycle(start: Floats, step: Moves) -> bool:
+    labels, visited = class_labels(step), reachable(step, start > 0)
+    return bool((visited[step.rows] & (labels[step.rows] == labels[step.columns])).any())
