@@ -36,23 +36,18 @@ def csr_loop(generator: sparse.csr_array, initial: np.ndarray, t: float) -> np.n
 
 def storm(generator: sparse.csr_array, t: float) -> Callable[[], np.ndarray]:
     """From state 0. Building Storm's model is left out of its time."""
-    import stormpy
+    from stormpy import developer
+    from stormpy.developer import storage
 
+    developer.set_log_level(developer.LogLevel.ERROR)
     rates = (generator - sparse.diags_array(generator.diagonal())).tocsr().tocoo()
     size = rates.shape[0]
-    builder = stormpy.SparseMatrixBuilder(size, size, rates.nnz)
+    builder = storage.SparseMatrixBuilder(size, size, rates.nnz)
     for entry in zip(rates.row.tolist(), rates.col.tolist(), rates.data.tolist(), strict=True):
         builder.add_next_value(*entry)
-    labels = stormpy.storage.StateLabeling(size)
-    labels.add_label("init")
-    labels.add_label_to_state("init", 0)
-    parts = stormpy.SparseModelComponents(builder.build(), labels, rate_transitions=True)
-    model = stormpy.storage.SparseCtmc(parts)
-    everywhere, nowhere = stormpy.BitVector(size, True), stormpy.BitVector(size, False)
-    settings = stormpy.Environment()
-    return lambda: np.array(
-        stormpy.compute_transient_probabilities(settings, model, everywhere, nowhere, t)
-    )
+    sets = [storage.BitVector(size, [0]), storage.BitVector(size, True), storage.BitVector(size)]
+    arguments = developer.Environment(), builder.build(), *sets, (-generator.diagonal()).tolist(), t
+    return lambda: developer.compute_all_transient_probabilities(*arguments)
 
 
 def once(call: Callable) -> tuple[float, object]:

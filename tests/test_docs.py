@@ -2,9 +2,12 @@
 
 import doctest
 import re
+import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
+from oracles import close, gth
 
 import qbdcore as qc
 from qbdcore.cli import main
@@ -39,3 +42,18 @@ def test_the_examples_in_docstrings_hold():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
 def test_an_example_file_is_solved(path):
     assert main(["solve", str(path)]) == 0
+
+
+def test_the_hysteresis_example_matches_the_matrix_in_its_source():
+    example = runpy.run_path(str(ROOT / "examples/hysteresis.py"))
+    rates = np.zeros((8, 8))  # 0 to 3 present at the normal rate, then 2 to 5 at the reduced one
+    rates[[0, 1, 2, 3], [1, 2, 3, 6]], rates[[4, 5, 6], [5, 6, 7]] = 1.2, 0.4
+    rates[[1, 2, 3, 4, 5, 6, 7], [0, 1, 2, 1, 4, 5, 6]] = 1
+    shares = gth(rates)
+    close(example["mean_present"], shares @ [0, 1, 2, 3, 2, 3, 4, 5])
+    close(example["blocking"], 0.4 * shares[7] / (shares @ np.repeat([1.2, 0.4], 4)))
+
+
+def test_the_first_rejection_example_is_a_fair_random_walk_at_load_one():
+    example = runpy.run_path(str(ROOT / "examples/first_rejection.py"))
+    close(example["first_rejection"](1.0).mean(), 6 * 7 / 2)

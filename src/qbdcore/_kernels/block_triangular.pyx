@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from qbdcore._kernels.dense cimport Block, add_outer, check_signals, packed, row, rows_of, whole
+from qbdcore._kernels.dense cimport (
+    Block, as_row, check_signals, multiply_add_thin, packed, row, rows_of, whole,
+)
 from qbdcore._kernels.mmatrix cimport factor, solve
 
 
@@ -60,7 +62,8 @@ cdef class BlockTriangular:
                     for entry in range(self.starts[i], self.starts[i + 1]):
                         j = self.columns[entry]
                         if j >= stop:
-                            add_outer(&self.rates[entry], row(x, j), rows_of(x, i, i + 1))
+                            multiply_add_thin(as_row(&self.rates[entry], 1), rows_of(x, j, j + 1),
+                                              rows_of(x, i, i + 1))
                 factors -= (stop - first) * (stop - first)
                 solve(packed(factors, stop - first, stop - first), rows_of(x, first, stop))
                 if block % 256 == 255:

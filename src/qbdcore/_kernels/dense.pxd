@@ -68,7 +68,7 @@ cdef int check_signals() except -1 nogil
 cdef int multiply(Block a, Block b, Block out) except -1 nogil
 cdef int multiply_add(Block a, Block b, Block out) except -1 nogil
 cdef int multiply_add_skipping_zeros(Block a, Block b, Block out) except -1 nogil
-cdef void add_outer(const double *column, const double *x, Block out) noexcept nogil
+cdef void multiply_add_thin(Block a, Block b, Block out) noexcept nogil
 cdef void step_slices(
     const Slices *a, Py_ssize_t first, Py_ssize_t stop, const double *x, double *y
 ) noexcept nogil

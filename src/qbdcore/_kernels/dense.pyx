@@ -193,17 +193,16 @@ cdef int multiply_add_skipping_zeros(Block a, Block b, Block out) except -1 nogi
     for i in range(a.rows):
         for k in range(a.columns):
             if row(a, i)[k] != 0:
-                add_outer(row(a, i) + k, row(b, k), rows_of(out, i, i + 1))
+                multiply_add_thin(as_row(row(a, i) + k, 1), rows_of(b, k, k + 1),
+                                  rows_of(out, i, i + 1))
         check_signals()
     return 0
 
 
-cdef void add_outer(const double *column, const double *x, Block out) noexcept nogil:
-    """Add to each row of `out` the vector x, times that row's entry of `column`."""
-    cdef Py_ssize_t i
-    for i in range(out.rows):
-        if column[i] != 0:
-            kernels.multiply(1, out.columns, 1, column + i, 1, x, out.columns, row(out, i), 0, True)
+cdef void multiply_add_thin(Block a, Block b, Block out) noexcept nogil:
+    """out += a b for a `b` of few rows. It never takes the GIL, so a task may call it."""
+    kernels.multiply(a.rows, b.columns, b.rows, a.at, a.stride, b.at, b.stride, out.at, out.stride,
+                     True)
 
 
 cdef void step_slices(

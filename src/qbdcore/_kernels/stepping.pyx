@@ -9,8 +9,9 @@ left between them are filled afterwards. Every entry gets the same operations in
 import numpy as np
 
 from qbdcore._kernels.dense cimport (
-    SLICE, Block, Slices, Workspace, add_outer, as_row, check_signals, columns_of, copy, dot, fill,
-    flush_subnormals, restore_subnormals, run_tasks, step_slices, total, whole,
+    SLICE, Block, Slices, Workspace, as_row, check_signals, columns_of, copy, dot, fill,
+    flush_subnormals, multiply_add_thin, restore_subnormals, row, rows_of, run_tasks, step_slices,
+    total, whole,
 )
 from qbdcore._kernels.slices cimport SlicedMatrix
 from qbdcore._kernels.window cimport ROUND, Run, Window
@@ -18,6 +19,8 @@ from qbdcore._kernels.window cimport ROUND, Run, Window
 
 cdef enum:
     LEAST_STRIPE = 256  # slices; a narrower one is done sooner than a thread is told of it
+    # From this many sums on, a round's vectors are kept and added to them in one product.
+    MANY_SUMS = 3
 
 
 # The runs that a stripe or a wedge covers at each step.
@@ -33,8 +36,8 @@ cdef struct Job:
     double *vectors[2]                 # the first holds the vector before these steps
     Py_ssize_t steps
     Tile *tiles
-    const double *weights              # a row a step, with an entry for each row of `sums`
-    Block sums
+    Block weights                      # a column a step, with an entry for each row of `sums`
+    Block sums, kept
     const double *reward
     double *earned                     # a row a step, with an entry for each run
 
@@ -44,10 +47,24 @@ cdef inline void step_run(Job *job, Py_ssize_t step, Py_ssize_t index) noexcept 
     cdef double *y = job.vectors[(step + 1) % 2]
     cdef Py_ssize_t start = run.first * SLICE, stop = min(run.stop * SLICE, job.size)
     step_slices(job.matrix, run.first, run.stop, job.vectors[step % 2], y)
-    if job.sums.rows:
-        add_outer(job.weights + step * job.sums.rows, y + start, columns_of(job.sums, start, stop))
+    if job.sums.rows >= MANY_SUMS:
+        copy(as_row(y + start, stop - start), as_row(row(job.kept, step) + start, stop - start))
+    elif job.sums.rows:
+        multiply_add_thin(columns_of(job.weights, step, step + 1), as_row(y + start, stop - start),
+                          columns_of(job.sums, start, stop))
     if job.reward != NULL:
         job.earned[step * job.run_count + index] = dot(y + start, job.reward + start, stop - start)
+
+
+cdef void add_kept(void *context, Py_ssize_t index, int worker) noexcept nogil:
+    cdef Job *job = <Job *>context
+    cdef Run run = job.runs[index]
+    cdef Py_ssize_t i, start = run.first * SLICE, stop = min(run.stop * SLICE, job.size)
+    for i in range(0, job.sums.rows, 6):  # the height of a tile: so few rows stream well
+        multiply_add_thin(
+            rows_of(job.weights, i, min(i + 6, job.sums.rows)), columns_of(job.kept, start, stop),
+            columns_of(rows_of(job.sums, i, job.sums.rows), start, stop),
+        )
 
 
 cdef void sweep_tile(void *context, Py_ssize_t index, int worker) noexcept nogil:
@@ -98,6 +115,7 @@ cdef class Stepper:
     cdef Window window
     cdef Workspace memory
     cdef Job job
+    cdef Block kept
     cdef int threads
 
     def __init__(self, SlicedMatrix matrix, const double[::1] initial, int threads):
@@ -111,6 +129,7 @@ cdef class Stepper:
         self.job.matrix, self.job.runs = &matrix.slices, self.window.runs
         self.job.size, self.job.reach = matrix.size, matrix.reach // SLICE + 2
         self.job.tiles = <Tile *>self.memory.vector(threads * sizeof(Tile) // sizeof(double))
+        self.kept = self.memory.block(ROUND, matrix.size)
         self.job.earned = self.memory.vector(ROUND * matrix.count)
 
     @property
@@ -122,43 +141,47 @@ cdef class Stepper:
         """Of the states, the share that a step now works on."""
         return <double>self.window.slice_count / self.matrix.count
 
-    @property
-    def dropped(self):
-        """The mass that was dropped so far."""
-        return self.window.dropped
-
     def advance(
         self, double allowance, const double[:, ::1] weights, double[:, ::1] sums,
         const double[::1] reward,
     ):
-        """Take a step for each row of `weights`, dropping at most `allowance` of mass a step.
+        """Take a step for each column of `weights`, dropping at most `allowance` of mass a step.
 
         The vector after each step is added to each row of `sums` with its weight. Returns each
         step's mean of `reward`, or zeros if that is None.
         """
-        cdef Py_ssize_t step = 0, steps = weights.shape[0], round_end = 0
+        cdef Py_ssize_t step, stop = 0, steps = weights.shape[1]
         result = np.zeros(steps)
         cdef double[::1] earned = result
+        cdef Block all_weights = Block(NULL, 0, 0, 0)
         cdef unsigned mode
-        self.job.sums = whole(sums) if sums.shape[0] else Block(NULL, 0, 0, 0)
-        self.job.reward = NULL
+        self.job.sums, self.job.reward = all_weights, NULL
+        if sums.shape[0]:
+            self.job.sums, all_weights = whole(sums), whole(weights)
         if reward is not None:
             self.job.reward = &reward[0]
         with nogil:
             mode = flush_subnormals()
             try:
-                while step < steps:
-                    if step == round_end:
-                        round_end = min(step + ROUND, steps)
-                        self.window.prepare(
-                            self.job.vectors[0], self.job.vectors[1], (round_end - step) * allowance
-                        )
-                        check_signals()
-                    self.job.weights = &weights[step, 0] if sums.shape[0] else NULL
-                    step += self.fused_steps(round_end - step, &earned[step])
+                while stop < steps:
+                    step, stop = stop, min(stop + ROUND, steps)
+                    self.round(columns_of(all_weights, step, stop), allowance, &earned[step])
+                    check_signals()
             finally:
                 restore_subnormals(mode)
         return result
+
+    cdef void round(self, Block weights, double allowance, double *earned) noexcept nogil:
+        cdef Job *job = &self.job
+        cdef Py_ssize_t step = 0, steps = weights.columns
+        self.window.prepare(job.vectors[0], job.vectors[1], steps * allowance)
+        while step < steps:
+            job.weights = columns_of(weights, step, steps)
+            job.kept = rows_of(self.kept, step, steps)
+            step += self.fused_steps(steps - step, earned + step)
+        if job.sums.rows >= MANY_SUMS:
+            job.weights, job.kept = weights, rows_of(self.kept, 0, steps)
+            run_tasks(add_kept, job, job.run_count, self.threads if job.run_count > 8 else 1)
 
     cdef Py_ssize_t fused_steps(self, Py_ssize_t most, double *earned) noexcept nogil:
         """Take one or more steps, and return how many."""

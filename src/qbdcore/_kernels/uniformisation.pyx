@@ -9,7 +9,10 @@ import numpy as np
 
 from libc.math cimport floor, sqrt
 
-from qbdcore._kernels.dense cimport as_row, check_signals, dot, multiply, total, whole
+from qbdcore._kernels.dense cimport (
+    SLICE, as_row, check_signals, dot, fill, flush_subnormals, restore_subnormals, step_slices,
+    total,
+)
 
 
 # Mass and weights are scaled up, so that they are dropped long before they turn subnormal.
@@ -21,70 +24,55 @@ cdef double NEGLIGIBLE = 1e-18
 cdef class Sweep:
     """A discrete absorbing chain, stepped on demand. Not for two threads at once.
 
-    A step stays, exits, or takes one of the `moves`, given in compressed rows and, if that is
-    faster, also as the `dense` matrix. `reserve(bytes)` is called before the history grows.
+    `reserve(bytes)` is called before the history grows.
     """
 
-    def __init__(self, initial, starts, columns, moves, dense, stays, exits, reserve):
-        self.starts, self.columns, self.moves, self.dense = starts, columns, moves, dense
-        self.stays, self.exits, self.reserve = stays, exits, reserve
-        self.is_dense = dense is not None
-        self.vectors = np.zeros((2, len(initial)))
-        self.vectors.base[0] = FULL_MASS * initial
+    def __init__(self, initial, SlicedMatrix matrix, exits, reserve):
+        self.matrix, self.reserve = matrix, reserve
+        self.exits = np.zeros(matrix.count * SLICE)
+        self.exits.base[:matrix.size] = exits
+        self.vectors = np.zeros((2, (matrix.count + 2) * SLICE))
+        self.vectors.base[0, SLICE:SLICE + matrix.size] = FULL_MASS * initial
         self.history = np.empty((256, 3))
-        self.low, self.high = 0, len(initial)
+        self.low, self.high = 0, matrix.count
         self.record(0)
 
     cdef void record(self, double absorbed) noexcept nogil:
-        """Narrow the window to the phases that hold mass, and add a line to the history."""
-        cdef double *vector = &self.vectors[self.known % 2, 0]
-        cdef Py_ssize_t i
-        for i in range(self.low, self.high):
-            if vector[i] < LEAST_MASS:
-                vector[i] = 0
-        while self.low < self.high and vector[self.low] == 0:
+        """Narrow the window to the slices that hold mass, and add a line to the history."""
+        cdef double *vector = &self.vectors[self.known % 2, SLICE]
+        while self.low < self.high and emptied(vector + self.low * SLICE):
             self.low += 1
-        while self.low < self.high and vector[self.high - 1] == 0:
+        while self.low < self.high and emptied(vector + (self.high - 1) * SLICE):
             self.high -= 1
-        cdef Py_ssize_t width = self.high - self.low
+        cdef Py_ssize_t first = self.low * SLICE, width = self.high * SLICE - first
         cdef Absorption *line = <Absorption *>&self.history[self.known, 0]
         line.absorbed = absorbed
-        line.alive = total(vector + self.low, width)
-        line.leaving = dot(vector + self.low, &self.exits[0] + self.low, width)
+        line.alive = total(vector + first, width)
+        line.leaving = dot(vector + first, &self.exits[0] + first, width)
         self.drained = width == 0
         self.known += 1
 
-    cdef int step(self) except -1 nogil:
-        cdef double *old = &self.vectors[(self.known - 1) % 2, 0]
-        cdef double *new = &self.vectors[self.known % 2, 0]
-        cdef Py_ssize_t i, j, entry, size = self.exits.shape[0], low = self.low, high = self.high
-        cdef double mass
-        if self.is_dense:
-            multiply(as_row(old, size), whole(self.dense), as_row(new, size))
-            low, high = 0, size
-        else:
-            for i in range(self.low, self.high):
-                mass = old[i]
-                if mass != 0:
-                    for entry in range(self.starts[i], self.starts[i + 1]):
-                        j = self.columns[entry]
-                        new[j] += mass * self.moves[entry]
-                        low, high = min(low, j), max(high, j + 1)
-        for i in range(self.low, self.high):
-            new[i] += old[i] * self.stays[i]
-            old[i] = 0
+    cdef void step(self) noexcept nogil:
+        cdef double *old = &self.vectors[(self.known - 1) % 2, SLICE]
+        cdef Py_ssize_t reach = (self.matrix.reach + SLICE - 1) // SLICE
+        cdef Py_ssize_t low = max(0, self.low - reach)
+        cdef Py_ssize_t high = min(self.matrix.count, self.high + reach)
+        step_slices(&self.matrix.slices, low, high, old, &self.vectors[self.known % 2, SLICE])
+        fill(as_row(old + self.low * SLICE, (self.high - self.low) * SLICE), 0)
         self.low, self.high = low, high
         self.record(self.history[self.known - 1, 0] + self.history[self.known - 1, 2])
-        return 0
 
     cdef int extend(self, double steps) except -1 nogil:
         """Step until the history reaches `steps`, or no mass is left."""
+        cdef unsigned mode
         while self.known <= steps and not self.drained:
             if self.known == self.history.shape[0]:
                 with gil:
                     self.reserve(2 * self.history.nbytes)
                     self.history = np.resize(self.history, (2 * self.known, 3))
+            mode = flush_subnormals()
             self.step()
+            restore_subnormals(mode)
             if self.known % 16 == 0:
                 check_signals()
         return 0
@@ -131,6 +119,13 @@ cdef class Sweep:
             sums.absorbed / everything, sums.alive / everything, sums.leaving / everything
         )
         return 0
+
+
+cdef inline bint emptied(double *masses) noexcept nogil:
+    if total(masses, SLICE) >= LEAST_MASS:
+        return False
+    fill(as_row(masses, SLICE), 0)
+    return True
 
 
 cdef inline void add_weighted(Absorption *sums, Absorption *line, double weight) noexcept nogil:

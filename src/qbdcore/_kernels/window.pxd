@@ -17,7 +17,6 @@ cdef class Window:
     cdef Py_ssize_t[:, ::1] run_storage
     cdef Run *runs
     cdef Py_ssize_t run_count, fringe_count, slice_count, age
-    cdef double dropped
     cdef void prepare(self, double *x, double *other, double allowance) noexcept nogil
     cdef double fringe_mass(self, const double *x) noexcept nogil
     cdef void rebuild(self, double *x, double *other, double allowance) noexcept nogil

@@ -37,7 +37,6 @@ cdef class Window:
         self.age += 1
         if self.age > OLDEST or self.fringe_mass(x) > allowance:
             self.rebuild(x, other, allowance)
-        self.dropped += self.fringe_mass(x)
         for i in range(self.fringe_count):
             memset(x + <Py_ssize_t>self.fringe[i] * SLICE, 0, SLICE * sizeof(double))
 
@@ -76,7 +75,6 @@ cdef class Window:
                 for state in range(s * SLICE, (s + 1) * SLICE):
                     unreached &= self.hops[state] == 0
                 if unreached:
-                    self.dropped += total(x + s * SLICE, SLICE)
                     memset(x + s * SLICE, 0, SLICE * sizeof(double))
                     memset(other + s * SLICE, 0, SLICE * sizeof(double))
         self.assign_roles(queued)

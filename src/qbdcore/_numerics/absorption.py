@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from qbdcore._kernels.absorption import AbsorptionTime
+from qbdcore._kernels.slices import SlicedMatrix
 from qbdcore._kernels.uniformisation import Sweep
 from qbdcore._numerics.memory import counted, fits, require_memory
 from qbdcore._numerics.moves import Moves
@@ -17,7 +18,7 @@ _FEW_STEPS = 2000
 # The Taylor sum and the squarings, as products of matrices; and those kept in memory.
 _PRODUCTS, _SQUARES = 30, 24
 # Multiplications in a product of matrices, in the time of one in a sparse step.
-_DENSE_SPEEDUP = 16
+_DENSE_SPEEDUP = 5
 # Multiplications: some minutes. A chain too large to square is refused beyond them.
 _LONGEST_SWEEP = 2e11
 
@@ -33,10 +34,11 @@ class AbsorbingSteps:
             what=f"so far a tail of a distribution with {counted(phases)} phases",
             mend="Ask for its moments or for a nearer point, or use fewer phases.",
         )
-        dense = moves.dense() if len(moves.values) > phases**2 / 5 and phases > 8 else None
-        self.sweep = Sweep(initial, *moves.compressed, dense, stays, exits, self.reserve)
+        step_cost = phases + len(moves.values)
+        self.reserve(48 * step_cost)
+        matrix = SlicedMatrix(*moves.compressed, 1, stays)
+        self.sweep = Sweep(initial, matrix, exits, self.reserve)
 
-        step_cost = phases + (len(moves.values) if dense is None else phases**2 / 5)
         if fits(_SQUARES * 8 * phases**2):
             break_even = _PRODUCTS * phases**3 / (_DENSE_SPEEDUP * step_cost)
             self.sweep_limit = 2 * phases + _FEW_STEPS + min(break_even, _MOST_ACCURATE_STEPS)

@@ -37,7 +37,7 @@ def evolve(problem: Problem) -> Floats:
     what = f"stepping {counted(problem.moves.size)} states to {counted(len(problem.times))} times"
     rows = len(problem.times) if problem.reward is None else 0
     require_memory(
-        48 * entries + 16 * (rows + 4) * problem.moves.size, what, "Use fewer of either."
+        48 * entries + 16 * (rows + 8) * problem.moves.size, what, "Use fewer of either."
     )
     squaring = squaring_seconds(problem) * _ENTRIES_A_SECOND
     whole_sweep = problem.times[-1] * (entries + _STEP_OVERHEAD)
@@ -102,9 +102,9 @@ class _Sweep:
         stop = min(self._last + 1, start + max(64, min(self.steps // 32 * 8, 2**16)))
         first = min(int(np.searchsorted(self._lasts, start)), len(self._sums))
         last = min(int(np.searchsorted(self._firsts, stop)), len(self._sums))
-        weights = np.empty((stop - start, last - first))
-        for column, count in enumerate(self._counts[first:last]):
-            weights[:, column] = count.weights(start, stop)
+        weights = np.empty((last - first, stop - start))
+        for row, count in enumerate(self._counts[first:last]):
+            weights[row] = count.weights(start, stop)
         reward = self._problem.reward
         earned = self._stepper.advance(self._allowance, weights, self._sums[first:last], reward)
         if reward is not None:
