@@ -146,3 +146,8 @@ def test_one_unstable_class_makes_the_process_unstable(ups, load):
 def test_a_bad_boundary_is_named(bottom, message):
     with pytest.raises(qc.ModelError, match=message):
         qc.QBD(down=[[2]], local=[[-3]], up=[[1]], bottom=eval(bottom))
+
+
+def test_a_probability_of_staying_may_round_to_just_below_zero():
+    model = qc.QBD(down=[[0.9]], local=[[1 - 0.9 - 0.1]], up=[[0.1]], discrete=True)
+    close(model.solve().level.mean(), 1 / 8)

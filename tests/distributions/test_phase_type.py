@@ -28,7 +28,7 @@ def test_erlang_is_gamma_in_both_tails(stages):
         close(getattr(erlang, name)(times), getattr(gamma, name)(times), 2e-10)
     close(np.concatenate([erlang.ppf(levels), erlang.isf(levels)]), times)
     close([erlang.mean(), erlang.moment(3)], [gamma.mean(), gamma.moment(3)])
-    close(erlang.scv(), 1 / stages, 1e-8)
+    close(erlang.scv(), 1 / stages)
 
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -180,6 +180,8 @@ def test_rounding_in_a_row_is_not_an_exit():
         ("qc.mixture([1], [GENERAL, GENERAL])", "2 durations"),
         ("qc.minimum()", "one or more"),
         ("GENERAL + 2.0", "bare number"),
+        ("GENERAL * 1e200 * 1e200", "scaled duration"),
+        ("qc.minimum([GENERAL, GENERAL])", "Unpack"),
         ("GENERAL * -1", "is -1"),
         ("GENERAL.ppf(95)", "q is 95"),
         ("GENERAL.sf([1, np.nan])", r"x\[1\] is nan"),
@@ -196,3 +198,17 @@ def test_bad_input_is_named(call, message):
 def test_too_many_stages_are_refused():
     with pytest.raises(qc.TooLargeError, match="fewer stages"):
         qc.Erlang(10**15, mean=1)
+
+
+def test_a_phase_that_is_never_entered_does_not_swamp_the_moments():
+    duration = qc.HyperExponential([1, 0], [1, 1e-200])
+    close([duration.moment(27), duration.std()], [float(math.factorial(27)), 1])
+
+
+def test_the_variance_of_a_million_stages_does_not_cancel():
+    close(qc.Erlang(10**6, mean=1).scv(), 1e-6, 1e-9)
+
+
+def test_the_transform_at_the_ends_of_its_range():
+    assert qc.Erlang(2000, rate=1).lst(-0.5) == np.inf
+    assert qc.Exponential(rate=1).lst(complex(0, np.inf)) == 0

@@ -28,6 +28,8 @@ def read(folder, log):
         LOG.replace(",", ";"),
         LOG.replace(",", "\t").replace("\n", "\n\n"),
         LOG.replace("time,tokens", ' Time , "TOKENS"'),
+        "time,tokens\n" + "".join(f"{17 * 10**17 + t},{1 + 4 * (t > 2)}\n" for t in (0, 1, 2, 12)),
+        "time,tokens\n20240331235958,1\n20240331235959,1\n20240401000000,1\n20240401000010,5",
         "time,tokens\n112,5\n102,1\n101,1\n100,1",
         LOG.replace("000,", "+02:00,").replace(
             "2024-04-01 00:00:10.5000+02:00", "2024-03-31T22:00:10.5Z"

@@ -1,5 +1,6 @@
 import math
 
+import mpmath as mp
 import numpy as np
 import pytest
 from oracles import EnumeratedQueue, close, erlang_c, raw_moments, survival
@@ -173,3 +174,22 @@ def test_an_oversized_queue_is_refused(stages, servers):
 def test_bad_input_is_named(changes, message):
     with pytest.raises(qc.ModelError, match=message):
         qc.Queue(**{"arrivals": qc.Poisson(0.5), "service": qc.Exponential(rate=1)} | changes)
+
+
+@pytest.mark.parametrize("method", ["auto", "logarithmic_reduction"])
+def test_a_loose_tolerance_does_not_stop_short_under_heavy_load(method):
+    queue = qc.Queue(arrivals=qc.Erlang(2, mean=1), service=qc.Erlang(2, mean=0.9999))
+    # The wait's transform has its poles where (2 - s)(2 / 0.9999 + s) = +-4 / 0.9999.
+    rate = 2 / 0.9999
+    poles = rate - 2, max(np.roots([1, 2 - rate, -4 * rate]))
+    close(queue.solve(method, tol=0.01).wait.mean(), sum(1 / p for p in poles) - 2 / rate, 1e-9)
+
+
+def test_service_that_nearly_always_takes_no_time():
+    solution = qc.Queue(arrivals=qc.Poisson(0.5), service=qc.PhaseType([1e-10], [[-1e-10]])).solve()
+    close([solution.wait.mean(), solution.waiting.mean()], [1e10, 0.5e10])
+
+
+def test_a_high_moment_does_not_overflow_on_the_way():
+    queue = qc.Queue(arrivals=qc.Poisson(0.5), service=qc.Exponential(rate=1), servers=100)
+    close(queue.solve().customers.moment(147), float(mp.bell(147, 0.5)))

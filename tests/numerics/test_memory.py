@@ -25,7 +25,7 @@ def test_an_unreadable_limit_is_refused(monkeypatch):
 
 def test_a_model_beyond_the_limit_is_refused_with_its_size(monkeypatch):
     monkeypatch.setenv("QBDCORE_MAX_MEMORY", "100MB")
-    with pytest.raises(qc.TooLargeError, match=r"6,545 phases.*GB.*100 MB.*fewer service phases"):
+    with pytest.raises(qc.TooLargeError, match=r"6,545.*GB.*100 MB.*fewer service phases"):
         eval(LARGE)
 
 

@@ -45,9 +45,9 @@ def mismatch(left: Floats, right: Floats, tiny: float = _TINY) -> float:
     return float((np.abs(left - right) / np.maximum(larger, floor)).max())
 
 
-def audited(method: str, residual: float, tolerance: float, load: float = 0) -> Accuracy:
-    """Refuse an answer whose residual neither the tolerance nor rounding explains."""
-    if not residual <= max(1e-9, (100 * tolerance + 1000 * EPSILON) / (1 - load)):
+def audited(method: str, residual: float, load: float = 0) -> Accuracy:
+    """Refuse an answer whose residual rounding does not explain."""
+    if not residual <= max(1e-9, 1000 * EPSILON / (1 - load)):
         raise not_converged(
             method, f"its answer has a relative residual of {residual:.2g}", residual
         )

@@ -44,9 +44,7 @@ def positive(name: str, value: object) -> float:
     if converted <= 0:
         raise ModelError(f"{name} is {shown(value)}, but must be above 0.")
     if not 1e-300 <= converted <= 1e300:
-        raise ModelError(
-            f"{name} is {shown(value)}, outside 1e-300 to 1e300. Choose another unit of time."
-        )
+        raise ModelError(f"{name} is {shown(value)}, but must be from 1e-300 to 1e300. Rescale it.")
     return converted
 
 

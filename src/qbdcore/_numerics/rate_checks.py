@@ -47,6 +47,13 @@ def require_rates(name: str, array: Floats, *, free_diagonal: bool = False) -> N
         _refuse_entry(checks.first_entry(name, array, faulty))
 
 
+def require_staying(name: str, stays: Floats) -> None:
+    """A diagonal of probabilities may be a rounding error below 0, as 1 - 0.9 - 0.1 is."""
+    if stays.min() < -SUM_TOLERANCE:
+        state = stays.argmin()
+        raise ModelError(f"{name}[{state}, {state}] is {stays[state]}, but must be at least 0.")
+
+
 def _refuse_entry(entry: str) -> NoReturn:
     raise ModelError(
         f"{entry}, but must be finite and at least 0. Only the diagonal of a generator is negative."
@@ -71,9 +78,9 @@ def _require_sums(
 ) -> None:
     """`line_sums(axis)` gives the sums along an axis, and the sums of the magnitudes."""
 
-    def hits(axis: int, target: bool) -> Mask:
+    def hits(axis: int, target: bool, tolerance: float = SUM_TOLERANCE) -> Mask:
         sums, scale = line_sums(axis)
-        return (np.abs(sums - target) <= SUM_TOLERANCE * scale) & (scale < np.inf)
+        return (np.abs(sums - target) <= tolerance * scale) & (scale < np.inf)
 
     with np.errstate(over="ignore", invalid="ignore"):
         if (hit := hits(1, discrete)).all():
@@ -82,6 +89,8 @@ def _require_sums(
             mend = "The columns do, so transpose: each row must hold the moves out of one state."
         elif other_time and hits(1, not discrete).all():
             mend = f"These are {'rates' if discrete else 'probabilities'}: {other_time}."
+        elif hits(1, discrete, 1e-6).all():
+            mend = "That looks like rounding: compute the diagonal from the rest, in doubles."
         elif discrete:
             mend = "Put the probability of no move on the diagonal."
         else:

@@ -81,7 +81,9 @@ def repeating_blocks(down: object, local: object, up: object, discrete: bool) ->
     # One compiled pass accepts good blocks; the slower checks find the words for bad ones.
     if not blocks_are_valid(*blocks, discrete, checks.SUM_TOLERANCE):
         for name, block in blocks._asdict().items():
-            rate_checks.require_rates(name, block, free_diagonal=name == "local" and not discrete)
+            rate_checks.require_rates(name, block, free_diagonal=name == "local")
+        if discrete:
+            rate_checks.require_staying("local", blocks.local.diagonal())
         rate_checks.require_balance(blocks._asdict(), discrete=discrete)
     return blocks
 

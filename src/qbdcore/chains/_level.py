@@ -64,7 +64,7 @@ def require_chain(levels: Sequence[Level], phases_above: int, discrete: bool) ->
                 rate_checks.require_shape(f"{name} of level {n}", block, shape, reason)
         rate_checks.require_balance(level._blocks(), discrete=discrete, place=f" of level {n}")
         if discrete:
-            rate_checks.require_rates(f"in level {n}, local", level.local)
+            rate_checks.require_staying(f"in level {n}, local", level.local.diagonal())
 
 
 def joined(levels: Sequence[Level]) -> tuple[Moves, Indices]:

@@ -47,12 +47,10 @@ class MarkovChain(Value, Generic[_Time]):
         rate_checks.require_balanced_entries(
             "matrix", [entries], discrete=self._discrete, other_time=other_time
         )
-        stays = entries.diagonal
-        if self._discrete and stays.min() < -checks.SUM_TOLERANCE:
-            state = stays.argmin()
-            raise ModelError(f"matrix[{state}, {state}] is {stays[state]}, but must be at least 0.")
+        if self._discrete:
+            rate_checks.require_staying("matrix", entries.diagonal)
         self._set(_states=States(entries.moves.size), _events={}, _unlabelled=None)
-        self._set_moves(entries.moves, entries.totals, np.maximum(stays, 0))
+        self._set_moves(entries.moves, entries.totals, np.maximum(entries.diagonal, 0))
 
     @classmethod
     def from_rules(

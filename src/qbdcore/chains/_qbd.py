@@ -18,7 +18,7 @@ from qbdcore._kernels.dense import product
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy, audited, unstable
 from qbdcore._numerics.boundary import level_weights
-from qbdcore._numerics.passage.methods import METHODS, first_passage
+from qbdcore._numerics.passage.methods import METHODS, bounded_level, first_passage
 from qbdcore._numerics.passage.result import Blocks, Passage, g_residual
 from qbdcore._numerics.perron import spectral_radius
 from qbdcore._numerics.stationary import stationary_distributions
@@ -109,7 +109,7 @@ class QBD(Value):
             "successive_substitution", "spectral_expansion", "symbolic" (for the blocks of an
             M/Hypo/1 queue), or "auto" for the fastest that applies.
         tol : float
-            Iteration stops when no entry changes by more than this share of itself.
+            Iteration goes on until no entry of G changes by this share of itself, or by 1e-14.
         """
         method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol)
         blocks = Blocks(self.down, self.local, self.up)
@@ -117,7 +117,7 @@ class QBD(Value):
         passage = first_passage(blocks, method, tol, np.ones(len(self.local)))
         moves, edges = joined(self._boundary())
         weights, imbalance = level_weights(moves, edges, passage.returns)
-        return QBDSolution(self, passage, weights, edges, imbalance, tol, load)
+        return QBDSolution(self, passage, weights, edges, imbalance, load)
 
     def _boundary(self) -> list[Level]:
         """The lowest levels, up to the first that rises as the repeating ones do."""
@@ -160,7 +160,6 @@ class QBDSolution(Frozen):
         weights: Floats,
         edges: Indices,
         imbalance: float,
-        tolerance: float,
         load: float,
     ) -> None:
         assert passage.times is not None
@@ -174,7 +173,7 @@ class QBDSolution(Frozen):
         )
         residual = float(np.max([imbalance, tail_residual, g_residual(blocks, passage.G)]))
         self._set(level=Count(head, tail), _tail=tail, _model=model)
-        self._set(accuracy=audited(passage.method, residual, tolerance, load))
+        self._set(accuracy=audited(passage.method, residual, load))
         self._set(G=passage.G, R=passage.R, U=u_matrix(blocks, passage, model.discrete))
         self._set(_boundary=boundary, _edges=edges, _totals=totals)
 
@@ -250,6 +249,8 @@ def _stable_load(blocks: Blocks) -> float:
     highest = 0.0
     for phases in classes:
         rise, fall = float((phases * rises).sum()), float((phases * falls).sum())
+        if rise == fall == 0:
+            raise bounded_level()
         load = rise / fall if fall else np.inf
         if load > HIGHEST_LOAD:
             where = "" if phases.all() else f"in phases {checks.shown(np.flatnonzero(phases))}, "

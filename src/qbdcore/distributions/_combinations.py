@@ -36,4 +36,6 @@ def _chains(durations: object) -> list[Phases]:
     given = list(durations) if isinstance(durations, Iterable) else []
     if not given:
         raise ModelError(f"durations is {checks.shown(durations)}. Give one or more distributions.")
+    if len(given) == 1 and isinstance(given[0], list | tuple):
+        raise ModelError("durations was given as one list. Unpack it, as in minimum(*durations).")
     return [duration(f"durations[{i}]", item)._chain for i, item in enumerate(given)]

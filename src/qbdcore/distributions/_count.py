@@ -53,7 +53,8 @@ class Count(Frozen):
 
     def mean(self) -> float:
         """The mean."""
-        return self.moment(1)
+        listed, (mass, steps) = len(self._head), self._tail.binomial_moments(1)
+        return float((self._head * np.arange(listed)).sum()) + listed * mass + steps
 
     def var(self) -> float:
         """The variance."""
@@ -71,14 +72,18 @@ class Count(Frozen):
     def moment(self, k: int) -> float:
         """The raw moment E[N ** k]."""
         order, listed = checks.whole_number("k", k, least=0), len(self._head)
-        # (K + J) ** k as a sum of the binomial coefficients C(J, i), all with positive weights.
-        weights, i = np.eye(1, order + 1)[0], np.arange(order + 1)
+        if order == 0:
+            return 1.0
+        # ((K + J) / unit) ** k as a sum of binomial coefficients C(J, i), with positive weights.
+        unit, weights, i = max(listed, 1), np.eye(1, order + 1)[0], np.arange(order + 1)
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(order):
-                weights = (listed + i) * weights + i * np.append(0, weights[:-1])
-            head = self._head * np.arange(listed, dtype=float) ** order
+                weights = ((listed + i) * weights + i * np.append(0, weights[:-1])) / unit
             # An overflow times a probability of 0 adds nothing.
-            return float(np.nansum(head) + np.nansum(weights * self._tail.binomial_moments(order)))
+            tail = np.nansum(weights * self._tail.binomial_moments(order))
+            # Roots first, so that a huge power meets its tiny probability before it overflows.
+            roots = np.append(self._head, tail) ** (1 / order) * np.append(np.arange(listed), unit)
+            return float((roots**order).sum())
 
     @cached_property
     def _listed(self) -> Floats:

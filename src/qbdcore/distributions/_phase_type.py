@@ -109,7 +109,8 @@ class PhaseType(Value):
 
     def mean(self) -> float:
         """The mean."""
-        return float((self._chain.initial * self._remaining).sum())
+        visited = self._visited
+        return float((visited._chain.initial * visited._remaining).sum())
 
     def var(self) -> float:
         """The variance."""
@@ -117,18 +118,24 @@ class PhaseType(Value):
 
     def std(self) -> float:
         """The standard deviation."""
-        mean = self.mean()
-        if mean == 0:
+        if self.mean() == 0:
             return 0.0
+        (initial, atom, moves, exits, _), solver = self._visited._chain, self._visited._occupancy
         # In units of the longest mean, so that no square overflows.
-        unit = float(self._remaining.max())
-        squares = 2 * self._occupancy.solve(self._remaining / unit) / unit
-        return unit * math.sqrt((self._chain.initial * squares).sum() - (mean / unit) ** 2)
+        unit = float(self._visited._remaining.max())
+        mean, remaining = self.mean() / unit, self._visited._remaining / unit
+        variance = 2 * (initial * solver.solve(remaining)).sum() / unit - mean**2
+        if variance < mean**2 / 100:
+            # That cancelled. Add up instead how much each move changes the expected end.
+            jumps = (moves * (remaining[moves.columns] - remaining[moves.rows]) ** 2).row_sums()
+            by_phase = solver.solve(jumps + exits * remaining**2) + (remaining - mean) ** 2
+            variance = (initial * by_phase).sum() + atom * mean**2
+        return unit * math.sqrt(variance)
 
     def scv(self) -> float:
         """The squared coefficient of variation: the variance over the square of the mean."""
         if self.mean() == 0:
-            raise ModelError("this duration is always 0, so it has no coefficient of variation.")
+            raise ModelError("this duration is 0 as far as doubles can tell, so it has no scv.")
         ratio = self.std() / self.mean()
         return ratio * ratio
 
@@ -137,21 +144,23 @@ class PhaseType(Value):
         order = checks.whole_number("k", k, least=0)
         if order == 0:
             return 1.0
-        moments, exponent = np.ones(self.phases), 0
+        visited = self._visited
+        moments, exponent = np.ones(visited.phases), 0
         for power in range(1, order + 1):
-            moments = power * self._occupancy.solve(moments)
+            moments = power * visited._occupancy.solve(moments)
             shift = math.frexp(moments.max())[1]
             moments, exponent = np.ldexp(moments, -shift), exponent + shift
         with np.errstate(over="ignore"):
-            return float(np.ldexp((self._chain.initial * moments).sum(), exponent))
+            return float(np.ldexp((visited._chain.initial * moments).sum(), exponent))
 
     def lst(self, s: ArrayLike) -> Any:
         """The Laplace-Stieltjes transform E[exp(-s X)], at real or complex s."""
         if np.iscomplexobj(s):
-            points = checks.points("s", np.real(s)) + 1j * checks.points("s", np.imag(s))
+            points = np.asarray(s, complex)
+            checks.points("s", np.abs(points))
         else:
             points = checks.points("s", s)
-        chain = self._chain.trimmed()
+        chain = self._visited._chain
         values = [laplace_transform(chain, point) for point in points.ravel().tolist()]
         return shaped_like(points, np.array(values, points.dtype))
 
@@ -177,6 +186,9 @@ class PhaseType(Value):
     def __mul__(self, factor: float) -> PhaseType:
         speed = 1 / checks.positive("the factor", factor)
         chain = self._chain
+        totals = chain.moves.row_sums() + chain.exits
+        for rate in (totals.min(), totals.max()):
+            checks.positive("a rate of the scaled duration", float(rate) * speed)
         return PhaseType._of(chain._replace(moves=chain.moves * speed, exits=chain.exits * speed))
 
     __rmul__ = __mul__
@@ -188,6 +200,16 @@ class PhaseType(Value):
     def _mass(self) -> float:
         """The probability of a duration above zero."""
         return 1 - self._chain.atom if self._chain.atom < 0.5 else float(self._chain.initial.sum())
+
+    @cached_property
+    def _trimmed(self) -> PhaseType | None:
+        chain = self._chain.trimmed()
+        return None if chain is self._chain else PhaseType._of(chain)
+
+    @property
+    def _visited(self) -> PhaseType:
+        """Without the phases that are never visited, whose scale could swamp the others'."""
+        return self._trimmed or self
 
     @cached_property
     def _occupancy(self) -> Solver:

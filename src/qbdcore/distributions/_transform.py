@@ -23,7 +23,9 @@ def laplace_transform(chain: Phases, s: complex) -> complex:
                 f"the transform is infinite at s = {s}. Take s with a real part nearer to 0."
             ) from None
         if s.imag == 0:
-            return chain.atom + float((chain.initial * at_real_part.solve(chain.exits)).sum())
+            starts = chain.initial > 0
+            values = chain.initial[starts] * at_real_part.solve(chain.exits)[starts]
+            return chain.atom + float(values.sum())
     return chain.atom + _at_complex_point(chain, s)
 
 

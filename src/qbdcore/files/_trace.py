@@ -1,6 +1,7 @@
 """A column of a log as a stream of arrivals or as a duration, fitted to two moments."""
 
 import re
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.files._table import Column, read_column
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_COMPACT_TIME = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d[0-5]\d[0-5]\d(\.\d+)?")
 _ZONE = re.compile(r":\d\d(\.\d*)?\s*(Z|[+-]\d\d(:?\d\d)?)$")
 # Seconds since 1970 have been above this since 1973.
 _LEAST_EPOCH = 1e8
@@ -58,6 +60,12 @@ def _times(column: Column) -> Floats:
     """Plain numbers as they are, and dates as seconds."""
     if _ISO_DATE.match(column.cells[0]):
         return _seconds(column)
+    if all(map(_COMPACT_TIME.fullmatch, column.cells)):
+        iso = [
+            f"{cell[:4]}-{cell[4:6]}-{cell[6:8]}T{cell[8:10]}:{cell[10:12]}:{cell[12:]}"
+            for cell in column.cells
+        ]
+        return _seconds(column._replace(cells=iso))
     times = _numbers(column, "but must be a number or a time such as 2024-03-31 14:05:09.")
     rises, falls = (np.diff(times) > 0).sum(), (np.diff(times) < 0).sum()
     if min(rises, falls) > len(times) / 4 and times.min() < _LEAST_EPOCH:
@@ -65,7 +73,9 @@ def _times(column: Column) -> Floats:
             f"{column.name} in {column.path} goes up and down like gaps, but arrivals are read "
             "from times. Sort the times, or replace gaps by their running total."
         )
-    return times
+    # In decimal, since doubles near a count of nanoseconds since 1970 are 256 apart.
+    first = Decimal(column.cells[0])
+    return np.array([float(Decimal(cell) - first) for cell in column.cells])
 
 
 def _seconds(column: Column) -> Floats:

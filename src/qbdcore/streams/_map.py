@@ -26,6 +26,9 @@ from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import Phases
 from qbdcore.distributions._pointwise import shaped_like
 
+# A correlation that never dies out gathers a rounding error for each arrival of the lag.
+_LONGEST_LAG = 10**9
+
 
 class MAP(Value):
     """A stream of single arrivals whose rate and gaps depend on a hidden phase.
@@ -117,6 +120,8 @@ class MAP(Value):
         """The correlation between two gaps that are `lag` arrivals apart."""
         lags = checks.points("lag", lag)
         whole_lags = [checks.whole_number("lag", each, least=0) for each in lags.ravel()]
+        if max(whole_lags, default=0) > _LONGEST_LAG:
+            raise ModelError(f"lag is {max(whole_lags)}, but must be at most {_LONGEST_LAG:,}.")
         found = dict(self._correlations(sorted(set(whole_lags) - {0}))) | {0: 1.0}
         return shaped_like(lags, np.array([found[each] for each in whole_lags]))
 
@@ -155,10 +160,10 @@ class MAP(Value):
                 square = product(square, square)
         return deviations
 
-    def _thinned(self, lost: float) -> MAP:
-        """Each arrival is dropped with this probability."""
+    def _thinned(self, kept: float, lost: float) -> MAP:
+        """Each arrival is kept or lost with these probabilities, which sum to 1."""
         silent = self._silent + self._arriving.off_diagonal() * lost
-        return MAP._of(silent, self._arriving * (1 - lost), self._sparse, self._stationary)
+        return MAP._of(silent, self._arriving * kept, self._sparse, self._stationary)
 
     def _key(self) -> tuple[object, ...]:
         return MAP, self._silent.key(), self._arriving.key()

@@ -14,7 +14,7 @@ from qbdcore._kernels.doubling import doubling
 from qbdcore._kernels.mmatrix import MMatrix, SingularError
 from qbdcore._kernels.scans import proportional_rows
 from qbdcore._numerics.accuracy import not_converged
-from qbdcore._numerics.passage.result import Blocks, Passage, minus_u
+from qbdcore._numerics.passage.result import Blocks, Passage, minus_u, step_tolerance
 from qbdcore._types import Floats
 
 
@@ -80,7 +80,7 @@ def excursions(visit: Crossings, tolerance: float) -> Excursions:
         return explicit
     rises = len(visit.exits) - visit.falls
     returns, escape, times = np.empty((rises, visit.falls)), np.empty(rises), visit.times.copy()
-    if not doubling(visit.exits, visit.falls, tolerance, returns, escape, times):
+    if not doubling(visit.exits, visit.falls, step_tolerance(tolerance), returns, escape, times):
         raise not_converged("low_rank", "G did not settle")
     return Excursions(returns, escape, times[visit.falls :])
 

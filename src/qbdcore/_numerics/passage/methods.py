@@ -6,7 +6,7 @@ from qbdcore._errors import ModelError
 from qbdcore._kernels.mmatrix import SingularError
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.passage import classical, hypoexponential, low_rank, reduction
-from qbdcore._numerics.passage.result import Blocks, Passage
+from qbdcore._numerics.passage.result import Blocks, Passage, step_tolerance
 from qbdcore._types import Floats
 
 # Each method, and the most matrices of the blocks' size that it holds at once.
@@ -34,12 +34,16 @@ def first_passage(blocks: Blocks, method: str, tolerance: float, reward: Floats 
         what = f"{chosen} on {counted(phases)} phases"
         require_memory(8 * matrices * phases**2, what, "Use fewer phases.")
     try:
-        return solver(blocks, tolerance, reward)
+        return solver(blocks, step_tolerance(tolerance), reward)
     except SingularError:
-        raise ModelError(
-            "from some phases the level stays within fixed bounds for ever, so the levels do not "
-            "form one chain. Give those phases a move that changes the level freely, or drop them."
-        ) from None
+        raise bounded_level() from None
+
+
+def bounded_level() -> ModelError:
+    return ModelError(
+        "from some phases the level stays within fixed bounds for ever, so the levels do not "
+        "form one chain. Give those phases a move that changes the level freely, or drop them."
+    )
 
 
 def _fastest(blocks: Blocks) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from qbdcore._kernels.dense import product
 from qbdcore._kernels.mmatrix import MMatrix
 from qbdcore._numerics.accuracy import mismatch
+from qbdcore._numerics.checks import DEFAULT_TOLERANCE
 from qbdcore._numerics.moves import off_diagonal
 from qbdcore._types import Floats
 
@@ -22,6 +23,11 @@ class Passage(NamedTuple):
     returns: Floats  # up G: the rates of leaving a level upwards, by the phase of return
     escape: Floats  # the rates of leaving it upwards for good
     times: Floats | None  # the mean reward until the level first falls
+
+
+def step_tolerance(tolerance: float) -> float:
+    """Near load 1, an error in G grows without bound in the answers, so it is never loosened."""
+    return min(tolerance, DEFAULT_TOLERANCE)
 
 
 def minus_u(blocks: Blocks, returns: Floats, escape: Floats) -> MMatrix:

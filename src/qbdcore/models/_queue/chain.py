@@ -44,7 +44,9 @@ class Equilibrium(NamedTuple):
 def equilibrium(
     arrivals: MAP, service: Phases, servers: int, method: str, tolerance: float
 ) -> Equilibrium:
-    instant, service = service.atom, service.positive_part()
+    # The shares of customers whose service takes some time and none; each has its own digits.
+    timed, instant = float(service.initial.sum()) if service.atom else 1.0, service.atom
+    service = service.positive_part()
     _require_room(arrivals.phases, 1, service, servers)
     arrival = low_rank.factorised(arrivals._arriving.dense())
     _require_room(arrivals.phases, len(arrival.right), service, servers)
@@ -56,16 +58,15 @@ def equilibrium(
             raise hypoexponential.not_hypoexponential()
         method = "low_rank"
 
-    visit = _visit(arrivals, arrival, pool, instant)
+    visit = _visit(arrivals, arrival, pool, timed, instant)
     above = _excursions(visit, method, tolerance)
     ratio, stays, residual = _level_to_level(visit, above)
 
     # A customer whose service takes no time leaves at once, if a server is idle.
-    timed = 1 - instant
     start = pool.start.block(pool.one_idle, pool.all_busy)
     entering = start.kron(Moves.from_dense(timed * arrival.left)).dense()
     edges = pool.edges[:-1] * arrivals.phases
-    moves = _boundary_moves(arrivals, pool, instant)
+    moves = _boundary_moves(arrivals._thinned(timed, instant) if instant else arrivals, pool)
     weights, imbalance = level_weights(moves, edges, product(entering, above.returns))
 
     entries = product(weights[edges[-2] :], entering)
@@ -97,7 +98,7 @@ def _require_room(stream_phases: int, stream_ways: int, service: Phases, servers
     boundary = lower_levels + 12 * moves_a_state * state_count(k + 1, servers - 1)
     require_memory(
         8 * max(repeating, boundary + 3 * ways**2),
-        f"this queue, with {counted(phases)} phases in a level,",
+        f"this queue, whose levels are of size {counted(phases)},",
         f"Use fewer service phases (now {k}), servers ({servers}) or arrival phases "
         f"({stream_phases}).",
     )
@@ -125,7 +126,9 @@ def _single_server(arrival_rate: float, service: Phases, pool: ServerPool) -> Eq
     )
 
 
-def _visit(arrivals: MAP, arrival: Factors, pool: ServerPool, instant: float) -> Crossings:
+def _visit(
+    arrivals: MAP, arrival: Factors, pool: ServerPool, timed: float, instant: float
+) -> Crossings:
     """One visit to a level with all servers busy."""
     busy, freed = pool.all_busy, pool.one_idle
     same_stream, same_servers = Moves.identity(arrivals.phases), Moves.identity(len(busy))
@@ -141,8 +144,8 @@ def _visit(arrivals: MAP, arrival: Factors, pool: ServerPool, instant: float) ->
     if instant:
         # The next customer's service may take no time, and the level falls again the same way.
         falls = np.arange(visit.falls)
-        visit.exits[falls] *= 1 - instant
-        visit.times[falls] *= 1 - instant
+        visit.exits[falls] *= timed
+        visit.times[falls] *= timed
         visit.exits[falls, falls] += instant
     return visit
 
@@ -173,10 +176,9 @@ def _level_to_level(visit: Crossings, above: Excursions) -> tuple[Floats, Floats
     return ratio, stays, mismatch(fall_out, above.returns.sum(axis=0))
 
 
-def _boundary_moves(arrivals: MAP, pool: ServerPool, instant: float) -> Moves:
+def _boundary_moves(arrivals: MAP, pool: ServerPool) -> Moves:
     """The moves among the levels with a server idle."""
     states = pool.some_idle
     serving = (pool.advance + pool.finish).block(states, states)
-    timed = arrivals._thinned(instant) if instant else arrivals
-    arriving = pool.start.block(states, states).kron(timed._arriving)
-    return serving.kron_sum(timed._silent) + arriving
+    arriving = pool.start.block(states, states).kron(arrivals._arriving)
+    return serving.kron_sum(arrivals._silent) + arriving

@@ -55,7 +55,8 @@ class Queue(Value):
             needed = math.floor(min(offered, 1e300) / HIGHEST_LOAD) + 1
             raise unstable(
                 load,
-                f"{offered:.6g} erlangs are offered to {self.servers} "
+                f"{offered:.6g} erlang{' is' if offered == 1 else 's are'} offered "
+                f"to {self.servers} "
                 f"server{'s' * (self.servers > 1)}. Use at least {needed:.15g} servers.",
             )
         return QueueSolution(self.arrivals, self.service, self.servers, method, tol)

@@ -70,7 +70,7 @@ class QueueSolution(Frozen):
             throughput=arrivals.rate,
             utilization=load,
         )
-        self._set(accuracy=audited(flows.method, float(np.max(residuals)), tolerance, load))
+        self._set(accuracy=audited(flows.method, float(np.max(residuals)), load))
         self._set(_arrivals=arrivals, _service=service, _tolerance=tolerance, _flows=flows)
 
     @cached_property
@@ -138,7 +138,7 @@ class QueueSolution(Frozen):
 
     def _without_instant_services(self) -> "QueueSolution":
         """Customers who need no service delay nobody, and wait as long as the others."""
-        thinned = self._arrivals._thinned(self._service._chain.atom)
+        thinned = self._arrivals._thinned(self._service._mass, self._service._chain.atom)
         service = PhaseType._of(self._service._chain.positive_part())
         return QueueSolution(thinned, service, len(self._flows.head), "auto", self._tolerance)
 
