@@ -39,7 +39,7 @@ def storm(generator: sparse.csr_array, t: float) -> Callable[[], np.ndarray]:
     from stormpy import developer
     from stormpy.developer import storage
 
-    developer.set_log_level(developer.LogLevel.ERROR)
+    developer.set_log_level(developer.LogLevel.ERR)
     rates = (generator - sparse.diags_array(generator.diagonal())).tocsr().tocoo()
     size = rates.shape[0]
     builder = storage.SparseMatrixBuilder(size, size, rates.nnz)
