@@ -9,6 +9,7 @@ from processes import output_of
 
 import qbdcore as qc
 
+ONE = qc.Exponential(rate=1)
 QUEUE = qc.Queue(arrivals=qc.IPP(3, 1, 2), service=qc.Erlang(2, mean=1), servers=np.int8(2))
 CHAIN = qc.QBD(down=[[2]], local=[[-3]], up=[[1]], bottom=[qc.Level(local=[[-4]], up=[[4]])])
 VALUES = [
@@ -25,6 +26,16 @@ VALUES = [
     qc.Renewal(qc.Erlang(2, rate=1)),
     qc.MMPP([[-1, 1], [2, -2]], [1, 3]),
     qc.MAP([[-3]], [[3]]),
+    qc.BMAP([[-3]], [[[1]], [[2]]]),
+    qc.BatchPoisson([1, 3]),
+    qc.Queue(arrivals=qc.Poisson(1), service=qc.Deterministic(0.5)),
+    qc.Queue(arrivals=qc.Poisson(1), service=ONE, capacity=4, patience=ONE, admission=[1, 0.5]),
+    qc.FiniteQBD(down=[[2]], local=[[-3]], up=[[1]], levels=9),
+    qc.MG1Type(down=[[4]], local=[[-6]], up=[[[1]], [[1]]]),
+    qc.TransferLine(first=ONE, second=ONE, capacity=2),
+    qc.ClosedTandem(first=ONE, second=ONE, population=2),
+    qc.PairedQueue(first=ONE, second=ONE, max_excess=(1, 2)),
+    qc.ProductFormQueue(arrival_rate=0.5, service=ONE),
 ]
 
 

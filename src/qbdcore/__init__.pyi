@@ -8,14 +8,19 @@ from qbdcore._errors import (
 )
 from qbdcore.chains._ctmc import CTMC as CTMC
 from qbdcore.chains._dtmc import DTMC as DTMC
+from qbdcore.chains._finite_qbd import FiniteQBD as FiniteQBD
 from qbdcore.chains._fundamental import fundamental_matrices as fundamental_matrices
+from qbdcore.chains._jumping import GIM1Type as GIM1Type, MG1Type as MG1Type
 from qbdcore.chains._level import Level as Level
+from qbdcore.chains._level_dependent_qbd import LevelDependentQBD as LevelDependentQBD
 from qbdcore.chains._qbd import QBD as QBD
 from qbdcore.distributions._combinations import (
     maximum as maximum,
     minimum as minimum,
     mixture as mixture,
+    with_breakdowns as with_breakdowns,
 )
+from qbdcore.distributions._deterministic import Deterministic as Deterministic
 from qbdcore.distributions._discrete_phase_type import DiscretePhaseType as DiscretePhaseType
 from qbdcore.distributions._families import (
     Coxian as Coxian,
@@ -26,7 +31,12 @@ from qbdcore.distributions._families import (
 )
 from qbdcore.distributions._phase_type import PhaseType as PhaseType
 from qbdcore.files._model_file import read_model as read_model
+from qbdcore.models._product_form import ProductFormQueue as ProductFormQueue
 from qbdcore.models._queue.model import Queue as Queue
+from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
+from qbdcore.models._two_nodes.paired_queue import PairedQueue as PairedQueue
+from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
+from qbdcore.streams._batches import BMAP as BMAP, BatchPoisson as BatchPoisson
 from qbdcore.streams._families import (
     IPP as IPP,
     MMPP as MMPP,
@@ -37,27 +47,38 @@ from qbdcore.streams._map import MAP as MAP
 
 __version__: str
 __all__ = [
+    "BMAP",
     "CTMC",
     "DTMC",
     "IPP",
     "MAP",
     "MMPP",
     "QBD",
+    "BatchPoisson",
+    "ClosedTandem",
     "ConvergenceError",
     "Coxian",
+    "Deterministic",
     "DiscretePhaseType",
     "Erlang",
     "Exponential",
+    "FiniteQBD",
+    "GIM1Type",
     "HyperExponential",
     "HypoExponential",
     "Level",
+    "LevelDependentQBD",
+    "MG1Type",
     "ModelError",
+    "PairedQueue",
     "PhaseType",
     "Poisson",
+    "ProductFormQueue",
     "QbdError",
     "Queue",
     "Renewal",
     "TooLargeError",
+    "TransferLine",
     "UnstableError",
     "fit",
     "fundamental_matrices",
@@ -65,4 +86,5 @@ __all__ = [
     "minimum",
     "mixture",
     "read_model",
+    "with_breakdowns",
 ]

@@ -41,7 +41,7 @@ class Value(Frozen):
         return {name: getattr(self, name) for name in self._parameters}
 
     def _key(self) -> tuple[object, ...]:
-        return type(self), *map(_hashable, self._arguments().values())
+        return type(self), *((name, _hashable(x)) for name, x in self._arguments().items())
 
     def __eq__(self, other: object) -> bool:
         return self._key() == other._key() if isinstance(other, Value) else NotImplemented
@@ -63,10 +63,14 @@ def array_key(array: np.ndarray[Any, Any]) -> Hashable:
 
 
 def _hashable(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_hashable, value))
     return array_key(value) if isinstance(value, np.ndarray) else value
 
 
 def _shown(value: object) -> str:
+    if isinstance(value, tuple) and value and isinstance(value[0], np.ndarray):
+        return f"[{', '.join(map(_shown, value))}]"
     if not isinstance(value, np.ndarray):
         return repr(value)
     if value.size > 36:

@@ -68,3 +68,56 @@ def test_a_failure_is_one_message_and_an_exit_status(arguments, status, message,
     output = capsys.readouterr()
     assert (output.out, output.err.count("\n")) == ("", 1)
     assert message in output.err
+
+
+ONE, HALF = '{type = "exponential", rate = 1}', '{type = "exponential", rate = 0.5}'
+SCALAR = "down = [[2]]\nlocal = [[-3]]"
+EMPTY = '{type = "level", local = [[-1]], up = [[1]]}'
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "value"),
+    [
+        (
+            f'"queue"\narrivals = {ONE}\nservice = {ONE}\ncapacity = 3\nadmission = [1, 0.5]',
+            "blocking_probability",
+            4 / 11,
+        ),
+        (f'"queue"\narrivals = {ONE}\nservice = {ONE}\npatience = {ONE}', "customers mean", 1),
+        (
+            f'"queue"\narrivals = {{type = "batch_poisson", rates = [0, 0.25]}}\nservice = {ONE}',
+            "customers mean",
+            1.5,
+        ),
+        (
+            f'"queue"\narrivals = {HALF}\nservice = {{type = "deterministic", value = 1}}',
+            "wait mean",
+            0.5,
+        ),
+        (f'"transfer_line"\nfirst = {ONE}\nsecond = {ONE}\ncapacity = 3', "throughput", 0.75),
+        (
+            f'"closed_tandem"\nfirst = {ONE}\nsecond = {ONE}\npopulation = 4\ncapacities = [inf, 2]',
+            "queues 0 customers mean",
+            3,
+        ),
+        (f'"paired_queue"\nfirst = {ONE}\nsecond = {ONE}\nmax_excess = [1, 5]', "excess mean", -2),
+        (f'"product_form_queue"\narrival_rate = 0.5\nservice = {ONE}', "customers mean", 1),
+        (f'"finite_qbd"\n{SCALAR}\nup = [[1]]\nlevels = 2', "level mean", 1 / 3),
+        (
+            f'"level_dependent_qbd"\nlevel = [{EMPTY}, {{type = "level", down = [[2]], local = [[-2]]}}]',
+            "level mean",
+            1 / 3,
+        ),
+        (f'"mg1_type"\n{SCALAR}\nup = [[[1]]]', "level mean", 1),
+        ('"gim1_type"\ndown = [[[2]]]\nlocal = [[-3]]\nup = [[1]]', "level mean", 1),
+    ],
+    ids=lambda case: case.split('"')[1] if '"' in str(case) else "",
+)
+def test_every_model_is_solved_from_a_file(text, keys, value, tmp_path, capsys):
+    (tmp_path / "m.toml").write_text(f"type = {text}")
+    assert main(["solve", str(tmp_path / "m.toml"), "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)["measures"]
+    for key in keys.split():
+        found = found[int(key) if key.isdigit() else key]
+    close(found, value)
+    assert main(["solve", str(tmp_path / "m.toml")]) == 0

@@ -4,14 +4,16 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
 
 import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics.memory import require_memory
 from qbdcore._types import Floats
+
+_Item = TypeVar("_Item")
 
 EPSILON = 2.0**-52
 DEFAULT_TOLERANCE = 1e-14
@@ -49,10 +51,38 @@ def positive(name: str, value: object) -> float:
 
 
 def whole_number(name: str, value: object, least: int) -> int:
+    if type(value) is int and least <= value < 2**63:
+        return value
     converted = number(name, value)
     if not converted.is_integer() or converted < least:
         raise ModelError(f"{name} is {shown(value)}, but must be a whole number from {least}.")
     return int(value) if isinstance(value, numbers.Integral) else int(converted)
+
+
+def probability(name: str, value: object, *, below_one: bool = False) -> float:
+    converted = number(name, value)
+    if not 0 <= converted <= 1 or (below_one and converted == 1):
+        top = "below 1" if below_one else "1"
+        raise ModelError(f"{name} is {shown(value)}, but must be a probability from 0 to {top}.")
+    return converted
+
+
+def size(name: str, value: object, least: int) -> int:
+    """A number of places or levels, which doubles must be able to count."""
+    count = whole_number(name, value, least)
+    if count > 10**15:
+        raise ModelError(f"{name} is {shown(value)}, but must be at most 1e15.")
+    return count
+
+
+def pair(name: str, value: Any, check: Callable[[str, Any], _Item]) -> tuple[_Item, _Item]:
+    if not isinstance(value, tuple | list | np.ndarray) or np.shape(np.array(value, object)) != (
+        2,
+    ):
+        raise ModelError(
+            f"{name} is {shown(value)}, but must be a pair: for first, and for second."
+        )
+    return check(f"{name}[0]", value[0]), check(f"{name}[1]", value[1])
 
 
 def flag(name: str, value: object) -> bool:

@@ -69,4 +69,4 @@ def _in_units(size: float) -> str:
 
 def counted(count: float) -> str:
     """A count for a message, even one too large for a double."""
-    return f"{count:,.0f}" if count < 1e12 else f"{Decimal(count):.2e}"
+    return f"{count:,.0f}" if count < 1e12 else f"{Decimal(int(count)):.2e}"

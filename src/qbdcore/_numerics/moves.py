@@ -48,6 +48,12 @@ class Moves:
         return cls(states, states, np.ones(size), (size, size))
 
     @classmethod
+    def shift(cls, size: int, by: int) -> Moves:
+        """From each state to the one this much later, where there is one."""
+        states = np.arange(max(0, -by), min(size, size - by))
+        return cls(states, states + by, np.ones(len(states)), (size, size))
+
+    @classmethod
     def diagonal(cls, values: Floats) -> Moves:
         states = np.flatnonzero(values)
         return cls(states, states, values[states], (len(values), len(values)))
@@ -76,13 +82,28 @@ class Moves:
     def __mul__(self, factor: float | Floats) -> Moves:
         return Moves(self.rows, self.columns, self.values * factor, self.shape)
 
+    def __matmul__(self, other: Moves) -> Moves:
+        found = (self.to_scipy() @ other.to_scipy()).tocoo()
+        rows, columns = found.row.astype(np.intp), found.col.astype(np.intp)
+        return Moves(rows, columns, found.data, (self.size, other.shape[1]))
+
+    def scaled_rows(self, factors: Floats) -> Moves:
+        """Without the entries that become 0."""
+        scaled = self * factors[self.rows]
+        return scaled.where(scaled.values != 0)
+
     def kron(self, other: Moves) -> Moves:
         height, width = other.shape
+        shape = self.shape[0] * height, self.shape[1] * width
+        return Moves(self.rows * height, self.columns * width, self.values, shape).tiled(other)
+
+    def tiled(self, block: Moves) -> Moves:
+        """A copy of the block with its first corner at each entry, times that entry."""
         return Moves(
-            (self.rows[:, None] * height + other.rows).ravel(),
-            (self.columns[:, None] * width + other.columns).ravel(),
-            (self.values[:, None] * other.values).ravel(),
-            (self.shape[0] * height, self.shape[1] * width),
+            (self.rows[:, None] + block.rows).ravel(),
+            (self.columns[:, None] + block.columns).ravel(),
+            (self.values[:, None] * block.values).ravel(),
+            self.shape,
         )
 
     def kron_sum(self, other: Moves) -> Moves:
@@ -123,6 +144,12 @@ class Moves:
 
     def with_diagonal(self, diagonal: Floats) -> Moves:
         return self + Moves.diagonal(diagonal)
+
+    def reversed(self) -> Moves:
+        """With the states numbered from the last."""
+        return Moves(
+            self.size - 1 - self.rows, self.size - 1 - self.columns, self.values, self.shape
+        )
 
     def flow_from(self, weights: Floats) -> Floats:
         """weights @ self."""

@@ -1,14 +1,17 @@
-"""One level of a chain whose moves join neighbouring levels."""
+"""One level of a chain of levels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._numerics import rate_checks
+from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices, MatrixLike
 from qbdcore._value import Value
+
+Jumping: TypeAlias = "MatrixLike | Sequence[MatrixLike]"
 
 
 class Level(Value):
@@ -17,63 +20,132 @@ class Level(Value):
     Parameters
     ----------
     down : array_like, shape (m, phases of the level below), optional
-        Left out for level 0, or where the level never falls.
+        Left out for level 0, or where the level never falls. For `GIM1Type` it may be a list of
+        blocks, for jumps of 1, 2, ...
     local : array_like, shape (m, m)
-        With the diagonal that makes the rows of all three blocks sum to 0; in discrete time, to 1.
+        With the diagonal that makes the rows of all blocks sum to 0; in discrete time, to 1.
     up : array_like, shape (m, phases of the level above), optional
-        Left out where the level never rises.
+        Left out where the level never rises. For `MG1Type` it may be a list of blocks.
     """
 
     _parameters = ("down", "local", "up")
-    down: Floats | None
+    down: Any
     local: Floats
-    up: Floats | None
+    up: Any
 
     def __init__(
-        self, *, down: "MatrixLike | None" = None, local: MatrixLike, up: "MatrixLike | None" = None
+        self, *, down: "Jumping | None" = None, local: MatrixLike, up: "Jumping | None" = None
     ) -> None:
         within = rate_checks.matrix("local", local).copy()
         rate_checks.require_square("local", within.shape)
         rate_checks.require_rates("local", within, free_diagonal=True)
-        self._set(local=within, down=None, up=None)
-        for name, given in (("down", down), ("up", up)):
-            if given is not None:
-                block = rate_checks.matrix(name, given).copy()
-                shape = len(within), block.shape[1]
-                rate_checks.require_shape(name, block, shape, "a row for each row of local")
-                rate_checks.require_rates(name, block)
-                self._set(**{name: block})
+        self._set(local=within, down=_checked("down", down, within), up=_checked("up", up, within))
 
-    def _blocks(self) -> dict[str, Floats]:
-        return {name: block for name, block in self._arguments().items() if block is not None}
+    def _blocks(self) -> Iterator[tuple[str, int, Floats]]:
+        """Each block with its name and its change of level."""
+        for name, sign, given in (
+            ("down", -1, self.down),
+            ("local", 0, self.local),
+            ("up", 1, self.up),
+        ):
+            if isinstance(given, tuple):
+                yield from (
+                    (f"{name}[{k}]", sign * (k + 1), block) for k, block in enumerate(given)
+                )
+            elif given is not None:
+                yield name, sign, given
+
+    def _jump(self) -> int:
+        return max(1, *(abs(change) for _, change, _ in self._blocks()))
 
 
-def require_chain(levels: Sequence[Level], phases_above: int, discrete: bool) -> None:
-    """Check that the levels from 0 on fit together, below a level of `phases_above` phases."""
-    if levels[0].down is not None and levels[0].down.any():
+def _checked(name: str, given: Any, local: Floats) -> Floats | tuple[Floats, ...] | None:
+    if given is None:
+        return None
+    if _is_list_of_blocks(given):
+        return tuple(_block(f"{name}[{k}]", block, local) for k, block in enumerate(given))
+    return _block(name, given, local)
+
+
+def _is_list_of_blocks(given: Any) -> bool:
+    depth = 0
+    while isinstance(given, list | tuple) and given:
+        given, depth = given[0], depth + 1
+    return depth + getattr(given, "ndim", 0) == 3
+
+
+def _block(name: str, given: object, local: Floats) -> Floats:
+    block = rate_checks.matrix(name, given).copy()
+    shape = len(local), block.shape[1]
+    rate_checks.require_shape(name, block, shape, "a row for each row of local")
+    rate_checks.require_rates(name, block)
+    block.flags.writeable = False
+    return block
+
+
+def level_list(name: str, given: object, *, jumps: str = "") -> tuple[Level, ...]:
+    """`jumps` names the direction, if any, in which a level may jump."""
+    levels = () if given is None else tuple(given) if isinstance(given, Iterable) else (None,)
+    checked = tuple(level for level in levels if isinstance(level, Level))
+    if len(checked) != len(levels):
+        raise ModelError(f"{name} is {checks.shown(given)}, but must be a list of Level objects.")
+    for level in checked:
+        for direction, kind in (("down", "GIM1Type"), ("up", "MG1Type")):
+            if direction != jumps and isinstance(getattr(level, direction), tuple):
+                raise ModelError(
+                    f"a level of {name} has a list of blocks as {direction}. "
+                    f"Give one block, or use {kind}."
+                )
+    return checked
+
+
+def require_floor(lowest: Level) -> None:
+    if any(block.any() for _, change, block in lowest._blocks() if change < 0):
         raise ModelError(
             "level 0 has moves down, but no level lies below it. "
             "Add them to its local block, or leave them out."
         )
-    sizes = [len(level.local) for level in levels] + [phases_above]
-    for n, level in enumerate(levels):
-        for name, block, neighbour in (("down", level.down, n - 1), ("up", level.up, n + 1)):
-            if block is not None and neighbour >= 0:
-                reason = f"a column for each phase of level {neighbour}"
-                shape = sizes[n], sizes[neighbour]
-                rate_checks.require_shape(f"{name} of level {n}", block, shape, reason)
-        rate_checks.require_balance(level._blocks(), discrete=discrete, place=f" of level {n}")
+
+
+def require_chain(
+    levels: Sequence[Level],
+    discrete: bool,
+    *,
+    checked: Iterable[int] | None = None,
+    number: Callable[[int], int] = int,
+) -> None:
+    """Check that the levels at the places `checked` balance, and fit those that they move to.
+
+    `number` turns a place into the level's number. A move past either end counts as one to it.
+    """
+    for n in range(len(levels)) if checked is None else checked:
+        blocks = list(levels[n]._blocks())
+        for name, change, block in blocks:
+            target = min(max(n + change, 0), len(levels) - 1)
+            shape = len(block), len(levels[target].local)
+            if block.shape != shape and (block.any() or target == n + change):
+                reason = f"a column for each phase of level {number(target)}"
+                rate_checks.require_shape(f"{name} of level {number(n)}", block, shape, reason)
+        named = {name: block for name, _, block in blocks}
+        rate_checks.require_balance(named, discrete=discrete, place=f" of level {number(n)}")
         if discrete:
-            rate_checks.require_staying(f"in level {n}, local", level.local.diagonal())
+            rate_checks.require_staying(f"in level {number(n)}, local", levels[n].local.diagonal())
 
 
-def joined(levels: Sequence[Level]) -> tuple[Moves, Indices]:
-    """The moves among these levels, and the number of each level's first state, with the total."""
+def joined(levels: Sequence[Level], *, keep_top: bool = False) -> tuple[Moves, Indices]:
+    """The moves among these levels, and the number of each level's first state, with the total.
+
+    A jump below level 0 ends there. Moves above the last are dropped, or with `keep_top` end there.
+    """
     edges = np.cumsum([0] + [len(level.local) for level in levels])
-    parts = [
-        Moves.from_dense(block).placed(edges[n], edges[target], edges[-1])
-        for n, level in enumerate(levels)
-        for block, target in ((level.down, n - 1), (level.local, n), (level.up, n + 1))
-        if block is not None and 0 <= target < len(levels)
-    ]
+    places: dict[int, list[int]] = {}
+    for n, level in enumerate(levels):
+        places.setdefault(id(level), []).append(n)
+    parts = []
+    for copies in map(np.array, places.values()):
+        for _, change, block in levels[copies[0]]._blocks():
+            sources = copies if keep_top else copies[copies + change < len(levels)]
+            targets = np.minimum(np.maximum(sources + change, 0), len(levels) - 1)
+            corners = Moves(edges[sources], edges[targets], np.ones(len(sources)), (edges[-1],) * 2)
+            parts.append(corners.tiled(Moves.from_dense(block)))
     return Moves.total(parts).off_diagonal(), edges

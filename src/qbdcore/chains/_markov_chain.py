@@ -26,7 +26,7 @@ from qbdcore._types import Floats, Indices, Mask, MatrixLike
 from qbdcore._value import Value
 from qbdcore.chains._rules import DEFAULT_MAX_STATES, Rules, explore, require_probabilities
 from qbdcore.chains._states import States, StateSet, StateValues
-from qbdcore.distributions._phases import Phases
+from qbdcore.distributions._phases import Phases, no_time
 
 DEFAULT_TOTAL_ERROR = 1e-12
 _Time = TypeVar("_Time")
@@ -245,8 +245,7 @@ class MarkovChain(Value, Generic[_Time]):
             graphs.reachable(moves.where(inside[moves.rows]), initial > 0) & inside
         )
         if not len(visited):
-            at_once = Phases(np.zeros(1), 1.0, Moves.diagonal(np.zeros(1)), np.ones(1), True)
-            return self._absorption(at_once, np.zeros(1))
+            return self._absorption(no_time(), np.zeros(1))
         moves, exits = moves.among(visited), ends.row_sums()[visited]
         if not (will_end := graphs.reachable(moves.transposed(), exits > 0)).all():
             trap = self._states.shown(visited[will_end.argmin()])

@@ -16,19 +16,20 @@ import numpy as np
 from qbdcore._errors import ModelError
 from qbdcore._kernels.dense import product
 from qbdcore._numerics import checks
-from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy, audited, unstable
+from qbdcore._numerics.accuracy import Accuracy, audited
 from qbdcore._numerics.boundary import level_weights
-from qbdcore._numerics.passage.methods import METHODS, bounded_level, first_passage
+from qbdcore._numerics.passage.drift import stable_load
+from qbdcore._numerics.passage.methods import METHODS, first_passage
 from qbdcore._numerics.passage.result import Blocks, Passage, g_residual
 from qbdcore._numerics.perron import spectral_radius
-from qbdcore._numerics.stationary import stationary_distributions
 from qbdcore._types import Floats, Indices, MatrixLike
 from qbdcore._value import Frozen, Value
 from qbdcore.chains._fundamental import repeating_blocks, u_matrix
-from qbdcore.chains._level import Level, joined, require_chain
+from qbdcore.chains._level import Level, joined, level_list, require_chain, require_floor
 from qbdcore.chains._repeating_rules import repeating_levels
 from qbdcore.chains._rules import Rules
 from qbdcore.distributions._count import Count
+from qbdcore.distributions._parts import Listed
 from qbdcore.distributions._tails import DenseTail
 
 
@@ -69,7 +70,7 @@ class QBD(Value):
         discrete = checks.flag("discrete", discrete)
         blocks = repeating_blocks(down, local, up, discrete)
         self._set(**{name: block.copy() for name, block in blocks._asdict().items()})
-        self._set(bottom=_checked_bottom(bottom, len(blocks.local), discrete), discrete=discrete)
+        self._set(bottom=_checked_bottom(bottom, blocks, discrete), discrete=discrete)
         sizes = [len(level.local) for level in self.bottom] or [len(blocks.local)]
         self._set(phase_names=_checked_names(phase_names, sizes))
 
@@ -113,7 +114,7 @@ class QBD(Value):
         """
         method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol)
         blocks = Blocks(self.down, self.local, self.up)
-        load = _stable_load(blocks)
+        load = stable_load([self.down], self.local, [self.up])
         passage = first_passage(blocks, method, tol, np.ones(len(self.local)))
         moves, edges = joined(self._boundary())
         weights, imbalance = level_weights(moves, edges, passage.returns)
@@ -172,7 +173,7 @@ class QBDSolution(Frozen):
             boundary[top:], passage.R, np.ones(len(totals)), totals
         )
         residual = float(np.max([imbalance, tail_residual, g_residual(blocks, passage.G)]))
-        self._set(level=Count(head, tail), _tail=tail, _model=model)
+        self._set(level=Count([Listed(head), tail]), _tail=tail, _model=model)
         self._set(accuracy=audited(passage.method, residual, load))
         self._set(G=passage.G, R=passage.R, U=u_matrix(blocks, passage, model.discrete))
         self._set(_boundary=boundary, _edges=edges, _totals=totals)
@@ -211,19 +212,15 @@ class QBDSolution(Frozen):
         return f"<solution of a QBD by {self.accuracy.method}: mean level {self.level.mean():.6g}>"
 
 
-def _checked_bottom(bottom: object, phases: int, discrete: bool) -> tuple[Level, ...]:
-    if bottom is None:
-        return ()
-    levels = tuple(bottom) if isinstance(bottom, Iterable) else (None,)
-    if not all(isinstance(level, Level) for level in levels):
-        raise ModelError(f"bottom is {checks.shown(bottom)}, but must be a list of Level objects.")
-    if levels:
-        if (last := len(levels[-1].local)) != phases:
+def _checked_bottom(bottom: object, blocks: Blocks, discrete: bool) -> tuple[Level, ...]:
+    if levels := level_list("bottom", bottom):
+        if (last := len(levels[-1].local)) != len(blocks.local):
             raise ModelError(
                 f"the last level of bottom has {last} phases, but the repeating levels fall into "
-                f"one of {phases}. Add the next level to bottom."
+                f"one of {len(blocks.local)}. Add the next level to bottom."
             )
-        require_chain(levels, phases, discrete)
+        require_floor(levels[0])
+        require_chain([*levels, Level(local=blocks.local)], discrete, checked=range(len(levels)))
     return levels
 
 
@@ -240,24 +237,3 @@ def _checked_names(given: Any, sizes: list[int]) -> tuple[tuple[Any, ...], ...] 
         f"phase_names is {checks.shown(given)}, but must hold a list of different, hashable names "
         f"for each level of bottom, of the lengths {checks.shown(sizes)}."
     )
-
-
-def _stable_load(blocks: Blocks) -> float:
-    """The rate of rises over that of falls, in the closed class of phases where it is highest."""
-    rises, falls = blocks.up.sum(axis=1), blocks.down.sum(axis=1)
-    classes = stationary_distributions(blocks.down + blocks.local + blocks.up)
-    highest = 0.0
-    for phases in classes:
-        rise, fall = float((phases * rises).sum()), float((phases * falls).sum())
-        if rise == fall == 0:
-            raise bounded_level()
-        load = rise / fall if fall else np.inf
-        if load > HIGHEST_LOAD:
-            where = "" if phases.all() else f"in phases {checks.shown(np.flatnonzero(phases))}, "
-            raise unstable(
-                load,
-                f"{where}the level rises at a mean rate of {rise:.6g} and falls at {fall:.6g}. "
-                "Lower up or raise down, and check that the two are not swapped.",
-            )
-        highest = max(highest, load)
-    return highest

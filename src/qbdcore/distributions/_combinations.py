@@ -1,4 +1,4 @@
-"""Mixtures, minima and maxima of independent durations."""
+"""Mixtures, minima and maxima of independent durations, and service with breakdowns."""
 
 from collections.abc import Iterable
 from functools import reduce
@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore.distributions._phase_type import PhaseType, duration
-from qbdcore.distributions._phases import Phases, side_by_side, until_first, until_last
+from qbdcore.distributions._phase_type import PhaseType, duration, positive_duration
+from qbdcore.distributions._phases import Phases, interrupted, side_by_side, until_first, until_last
 
 
 def mixture(probabilities: ArrayLike, durations: Iterable[PhaseType]) -> PhaseType:
@@ -30,6 +30,19 @@ def minimum(*durations: PhaseType) -> PhaseType:
 def maximum(*durations: PhaseType) -> PhaseType:
     """The time until the last of some independent durations ends."""
     return PhaseType._of(reduce(until_last, _chains(durations)))
+
+
+def with_breakdowns(service: PhaseType, *, up_time: PhaseType, repair_time: PhaseType) -> PhaseType:
+    """The time to complete a service on a server that fails while it works.
+
+    After each repair the service resumes where it stopped. The server starts each service as good
+    as new, which for an exponential `up_time` is no assumption at all.
+    """
+    up, repair = (
+        positive_duration("up_time", up_time),
+        positive_duration("repair_time", repair_time),
+    )
+    return PhaseType._of(interrupted(duration("service", service)._chain, up._chain, repair._chain))
 
 
 def _chains(durations: object) -> list[Phases]:

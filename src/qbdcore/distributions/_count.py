@@ -1,9 +1,9 @@
-"""Counts: the first K probabilities are listed, and beyond them N = K + J, where J is a tail."""
+"""Counts: whole numbers whose values come in runs, each with a form of its own."""
 
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,20 +11,20 @@ from qbdcore._numerics import checks
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._types import Floats, Mask
 from qbdcore._value import Frozen
+from qbdcore.distributions._parts import Listed, Part
 from qbdcore.distributions._pointwise import at_points, at_probabilities
-from qbdcore.distributions._tails import Tail
 
 _PMF, _CDF, _SF = range(3)
 
 
 class Count(Frozen):
-    """The distribution of a whole number from 0."""
+    """The distribution of a whole number."""
 
-    _head: Floats
-    _tail: Tail
+    _parts: tuple[Part, ...]
+    _first: int  # the least value
 
-    def __init__(self, head: Floats, tail: Tail) -> None:
-        self._set(_head=head, _tail=tail)
+    def __init__(self, parts: Sequence[Part], first: int = 0) -> None:
+        self._set(_parts=tuple(part for part in parts if part.length), _first=first)
 
     @at_points
     def pmf(self, x: Floats) -> Floats:
@@ -53,17 +53,12 @@ class Count(Frozen):
 
     def mean(self) -> float:
         """The mean."""
-        listed, (mass, steps) = len(self._head), self._tail.binomial_moments(1)
-        return float((self._head * np.arange(listed)).sum()) + listed * mass + steps
+        return self._about(0, 1)
 
     def var(self) -> float:
         """The variance."""
-        mean, listed = self.mean(), len(self._head)
-        mass, steps, pairs = self._tail.binomial_moments(2)
-        offset = listed - mean
-        tail = offset * offset * mass + (2 * offset + 1) * steps + 2 * pairs
         # A constant count can come out a rounding error below 0.
-        return max(0.0, float((self._head * (np.arange(listed) - mean) ** 2).sum()) + tail)
+        return max(0.0, self._about(mean, 2)) if (mean := self.mean()) < math.inf else math.inf
 
     def std(self) -> float:
         """The standard deviation."""
@@ -71,43 +66,54 @@ class Count(Frozen):
 
     def moment(self, k: int) -> float:
         """The raw moment E[N ** k]."""
-        order, listed = checks.whole_number("k", k, least=0), len(self._head)
-        if order == 0:
-            return 1.0
-        # ((K + J) / unit) ** k as a sum of binomial coefficients C(J, i), with positive weights.
-        unit, weights, i = max(listed, 1), np.eye(1, order + 1)[0], np.arange(order + 1)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for _ in range(order):
-                weights = ((listed + i) * weights + i * np.append(0, weights[:-1])) / unit
-            # An overflow times a probability of 0 adds nothing.
-            tail = np.nansum(weights * self._tail.binomial_moments(order))
-            # Roots first, so that a huge power meets its tiny probability before it overflows.
-            roots = np.append(self._head, tail) ** (1 / order) * np.append(np.arange(listed), unit)
-            return float((roots**order).sum())
+        order = checks.whole_number("k", k, least=0)
+        return self._about(0, order) if order else 1.0
 
-    @cached_property
-    def _listed(self) -> Floats:
-        """The pmf, cdf and sf of each value from -1 to K - 1."""
-        pmf = np.append(0, self._head)
-        sf = np.append(self._tail.mass, self._head[::-1]).cumsum()[::-1]
-        return np.column_stack([pmf, pmf.cumsum(), np.append(1, sf[1:])])
+    def _about(self, centre: float, order: int) -> float:
+        return sum(part.moment(order, first - centre) for first, part in self._runs())
+
+    def _runs(self) -> Iterator[tuple[float, Part]]:
+        """Each part with its first value."""
+        first: float = self._first
+        for part in self._parts:
+            yield first, part
+            first += part.length
 
     def _evaluate(self, x: Floats) -> Floats:
-        listed, values = len(self._head), np.floor(x)
-        table: Floats = self._listed[np.clip(values + 1, 0, listed).astype(np.intp)]
-        table[values == np.inf] = 0, 1, 0
-        if (beyond := (values >= listed) & (values < np.inf)).any():
-            steps, places = np.unique(values[beyond] - listed, return_inverse=True)
-            table[beyond] = self._tail.table(steps)[places]
-            table[beyond, _CDF] += self._listed[-1, _CDF]
+        values, masses = np.floor(x), [part.mass for part in self._parts]
+        table = np.zeros((len(x), 3))
+        table[:, _SF] = values < self._first
+        table[:, _CDF] = values >= self._first
+        for i, (first, part) in enumerate(self._runs()):
+            if (inside := (values >= first) & (values < first + part.length)).any():
+                steps, places = np.unique(values[inside] - first, return_inverse=True)
+                others = 0, sum(masses[:i]), sum(masses[i + 1 :])
+                table[inside] = part.table(steps)[places] + others
         return np.minimum(table, 1)
+
+    def _shifted(self, by: int) -> Count:
+        return Count(self._parts, self._first + by)
+
+    def _subtracted_from(self, total: int) -> Count:
+        last = self._first + int(sum(part.length for part in self._parts)) - 1
+        return Count([part.reversed() for part in reversed(self._parts)], total - last)
+
+    def _at_least(self, least: int) -> Count:
+        """The larger of the count and a value that its first part lists."""
+        head, cut = self._parts[0], least - self._first
+        assert isinstance(head, Listed)
+        merged = np.append(head.probabilities[: cut + 1].sum(), head.probabilities[cut + 1 :])
+        return Count([Listed(merged), *self._parts[1:]], least)
+
+    def _at_most(self, most: int) -> Count:
+        return self._subtracted_from(0)._at_least(-most)._subtracted_from(0)
 
     def _quantiles(self, below: Floats, above: Floats) -> Floats:
         """Bisect on the smaller tail. The margins let `ppf(cdf(n))` be n despite rounding."""
         from_below = below <= above
         margin = np.minimum(16 * EPSILON, 1e-12 * np.minimum(below, above))
         endless = above == 0
-        if endless.any() and not self._tail.is_unbounded():
+        if endless.any() and not self._parts[-1].is_unbounded():
             endless[:] = False
 
         def reached(values: Floats) -> Mask:
@@ -115,9 +121,10 @@ class Count(Frozen):
             cdf, sf = table[:, _CDF], table[:, _SF]
             return np.where(from_below, cdf >= below - margin, endless | (sf <= above + margin))
 
-        low, high = np.full(len(below), -1.0), np.full(len(below), float(len(self._head)))
+        least = self._first - 1.0
+        low, high = np.full(len(below), least), np.full(len(below), least + 16)
         while not (done := reached(high)).all():
-            low, high = np.where(done, low, high), np.where(done, high, 2 * high + 1)
+            low, high = np.where(done, low, high), np.where(done, high, 2 * high - least)
         while (open_ := (low < (middle := np.floor((low + high) / 2))) & (middle < high)).any():
             done = reached(middle)
             low, high = np.where(open_ & ~done, middle, low), np.where(open_ & done, middle, high)

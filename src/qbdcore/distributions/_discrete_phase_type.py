@@ -12,6 +12,7 @@ from qbdcore._numerics.moves import Moves, shown_matrix
 from qbdcore._types import Floats, MatrixLike
 from qbdcore._value import Value, array_key
 from qbdcore.distributions._count import Count
+from qbdcore.distributions._parts import Listed
 from qbdcore.distributions._phases import Phases, require_absorption
 from qbdcore.distributions._tails import SparseTail
 
@@ -50,8 +51,8 @@ class DiscretePhaseType(Value, Count):
 
     def _define(self, chain: Phases, stays: Floats) -> None:
         tail = SparseTail(chain.initial, chain.moves, stays, chain.exits)
-        self._set(initial=chain.initial, _sparse=chain.sparse)
-        Count.__init__(self, np.array([chain.atom]), tail)
+        self._set(initial=chain.initial, _tail=tail, _sparse=chain.sparse)
+        Count.__init__(self, [Listed(np.array([chain.atom])), tail])
 
     @property
     def transitions(self) -> Any:
@@ -71,7 +72,7 @@ class DiscretePhaseType(Value, Count):
         tail = self._tail
         parts = (
             self.initial,
-            self._head[0],
+            self._parts[0].mass,
             tail.moves.parts(),
             tail.exits,
             self._sparse,

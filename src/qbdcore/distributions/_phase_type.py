@@ -24,7 +24,13 @@ from qbdcore._types import Floats, MatrixLike
 from qbdcore._value import Value, array_key
 from qbdcore.distributions import _phases
 from qbdcore.distributions._phases import Phases
-from qbdcore.distributions._pointwise import at_points, at_probabilities, shaped_like
+from qbdcore.distributions._pointwise import (
+    at_points,
+    at_probabilities,
+    shaped_like,
+    transform_points,
+    uniform_sample,
+)
 from qbdcore.distributions._transform import laplace_transform
 
 
@@ -155,26 +161,14 @@ class PhaseType(Value):
 
     def lst(self, s: ArrayLike) -> Any:
         """The Laplace-Stieltjes transform E[exp(-s X)], at real or complex s."""
-        if np.iscomplexobj(s):
-            points = np.asarray(s, complex)
-            checks.points("s", np.abs(points))
-        else:
-            points = checks.points("s", s)
+        points = transform_points(s)
         chain = self._visited._chain
         values = [laplace_transform(chain, point) for point in points.ravel().tolist()]
         return shaped_like(points, np.array(values, points.dtype))
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
         """Random durations; `random_state` is a seed or a NumPy generator."""
-        try:
-            if not isinstance(random_state, np.random.RandomState):
-                random_state = np.random.default_rng(random_state)
-            uniform = random_state.random(size)
-        except (TypeError, ValueError) as error:
-            raise ModelError(
-                f"size must be a shape and random_state a seed or a generator: {error}"
-            ) from None
-        return self.ppf(uniform)
+        return self.ppf(uniform_sample(size, random_state))
 
     def __add__(self, other: PhaseType) -> PhaseType:
         return PhaseType._of(_phases.in_sequence(self._chain, duration("a term", other)._chain))
@@ -277,3 +271,14 @@ def duration(name: str, value: object) -> PhaseType:
         f"{name} is {shown}, but must be a phase-type distribution. "
         "fit.moments makes one from a mean and a squared coefficient of variation."
     )
+
+
+def positive_duration(name: str, value: object) -> PhaseType:
+    """Check that an argument is a phase-type distribution without mass at zero."""
+    checked = duration(name, value)
+    if atom := checked._chain.atom:
+        raise ModelError(
+            f"{name} is 0 with probability {atom:.6g}, but must always take some time. "
+            "Make its initial probabilities sum to 1."
+        )
+    return checked

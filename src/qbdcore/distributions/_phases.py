@@ -30,11 +30,20 @@ class Phases(NamedTuple):
         moves = self.moves.among(kept)
         return self._replace(initial=self.initial[kept], moves=moves, exits=self.exits[kept])
 
+    def is_hypoexponential(self) -> bool:
+        """Whether every run takes all the phases in turn."""
+        in_order = (self.moves.columns == self.moves.rows + 1).all()
+        return bool(in_order and not self.initial[1:].any() and not self.exits[:-1].any())
+
     def positive_part(self) -> Phases:
         """Given a duration above zero; of one that never is, any start will do."""
         chain = self.trimmed()
         initial = chain.initial if chain.initial.any() else np.ones(len(chain.exits))
         return chain._replace(initial=initial / initial.sum(), atom=0.0)
+
+
+def no_time() -> Phases:
+    return Phases(np.zeros(1), 1.0, Moves.diagonal(np.zeros(1)), np.ones(1), True)
 
 
 def require_absorption(moves: Moves, exits: Floats, name: str, total: int) -> None:
@@ -82,6 +91,33 @@ def in_sequence(a: Phases, b: Phases) -> Phases:
     handover = Moves.outer(a.exits, b.initial).placed(0, len(a.exits), len(both.exits))
     exits = np.concatenate([a.exits * b.atom, b.exits])
     return both._replace(atom=a.atom * b.atom, moves=both.moves + handover, exits=exits)
+
+
+def repeated(chain: Phases, again: float) -> Phases:
+    """After each run, another follows with this probability."""
+    if not again:
+        return chain
+    require_room(len(chain.exits), _count(chain.exits) * _count(chain.initial))
+    # Runs that take no time are passed over.
+    initial = chain.initial / (1 - again * chain.atom)
+    ends = (1 - again) / (1 - again * chain.atom)
+    moves = chain.moves + Moves.outer(again * chain.exits, initial).off_diagonal()
+    return Phases(initial, chain.atom * ends, moves, chain.exits * ends, chain.sparse)
+
+
+def interrupted(work: Phases, up: Phases, repair: Phases) -> Phases:
+    """Work that pauses for a repair whenever an up time ends; a new up time follows each repair."""
+    m, u, r = len(work.exits), len(up.exits), len(repair.exits)
+    running = until_first(work, up)._replace(exits=np.repeat(work.exits, u))
+    same_work, size = Moves.identity(m), m * (u + r)
+    moves = [
+        running.moves.placed(0, 0, size),
+        same_work.kron(Moves.outer(up.exits, repair.initial)).placed(0, m * u, size),
+        same_work.kron(repair.moves).placed(m * u, m * u, size),
+        same_work.kron(Moves.outer(repair.exits, up.initial)).placed(m * u, 0, size),
+    ]
+    initial, exits = (np.pad(part, (0, m * r)) for part in (running.initial, running.exits))
+    return Phases(initial, work.atom, Moves.total(moves), exits, running.sparse)
 
 
 def until_first(a: Phases, b: Phases) -> Phases:

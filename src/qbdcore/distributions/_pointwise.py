@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeVar, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._types import Floats
 
@@ -51,3 +52,22 @@ def at_probabilities(method: Callable[[_Distribution, Floats], Floats]) -> Bound
         return shaped_like(levels, method(self, levels.ravel()))
 
     return cast(BoundQuantile, checked)
+
+
+def transform_points(s: ArrayLike) -> np.ndarray[Any, Any]:
+    """Real or complex arguments of a transform."""
+    if not np.iscomplexobj(s):
+        return checks.points("s", s)
+    checks.points("s", np.abs(np.asarray(s)))
+    return np.asarray(s, complex)
+
+
+def uniform_sample(size: Any, random_state: Any) -> Any:
+    try:
+        if not isinstance(random_state, np.random.RandomState):
+            random_state = np.random.default_rng(random_state)
+        return random_state.random(size)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"size must be a shape and random_state a seed or a generator: {error}"
+        ) from None

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import threading
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -20,23 +20,10 @@ from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._numerics.sparse_solve import Solver, m_matrix_solver
 from qbdcore._types import Floats
+from qbdcore.distributions._parts import Endless
 
 
-class Tail(Protocol):
-    @property
-    def mass(self) -> float:
-        """The probability of being in the tail at all; the others are not conditional on it."""
-
-    def binomial_moments(self, order: int) -> list[float]:
-        """E[C(J, i)] for i up to `order`."""
-
-    def table(self, steps: Floats) -> Floats:
-        """A row for each of some ascending j: P(J = j), P(J <= j) and P(J > j)."""
-
-    def is_unbounded(self) -> bool: ...
-
-
-class DenseTail:
+class DenseTail(Endless):
     def __init__(self, start: Floats, step: Floats, exits: Floats) -> None:
         self.start, self.step, self.exits = start, step, exits
         self.mass = float(start.sum())
@@ -89,7 +76,7 @@ class DenseTail:
         return DenseTail, (self.start, self.step, self.exits)
 
 
-class SparseTail:
+class SparseTail(Endless):
     """P has `moves` off its diagonal and `stays` on it."""
 
     def __init__(self, start: Floats, moves: Moves, stays: Floats, exits: Floats) -> None:

@@ -3,48 +3,37 @@
 import inspect
 import json
 import os
+import re
 import tomllib
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from qbdcore import fit
+import qbdcore
 from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._numerics import checks
-from qbdcore.chains._level import Level
-from qbdcore.chains._qbd import QBD
-from qbdcore.distributions._combinations import mixture
-from qbdcore.distributions._families import (
-    Coxian,
-    Erlang,
-    Exponential,
-    HyperExponential,
-    HypoExponential,
-)
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.files._text import read_text
 from qbdcore.files._trace import fitted_trace
-from qbdcore.models._queue.model import Queue
-from qbdcore.streams._families import IPP, MMPP, Poisson, Renewal
-from qbdcore.streams._map import MAP
 
-_MODELS: dict[str, Callable[..., Any]] = {"queue": Queue, "qbd": QBD}
-_PARTS: dict[str, Callable[..., Any]] = {
-    "exponential": Exponential,
-    "erlang": Erlang,
-    "hypo_exponential": HypoExponential,
-    "hyper_exponential": HyperExponential,
-    "coxian": Coxian,
-    "phase_type": PhaseType,
-    "mixture": mixture,
-    "moments": fit.moments,
-    "poisson": Poisson,
-    "renewal": Renewal,
-    "mmpp": MMPP,
-    "ipp": IPP,
-    "map": MAP,
-    "level": Level,
-}
+
+def _by_type(names: str) -> dict[str, str]:
+    """Each public name under its snake case."""
+    word_break = r"(?<=[a-z])(?=[A-Z])|(?<=\d)(?=[A-Z][a-z])"
+    return {
+        re.sub(word_break, "_", name.removeprefix("fit.")).lower(): name for name in names.split()
+    }
+
+
+_MODELS = _by_type(
+    "Queue TransferLine ClosedTandem PairedQueue ProductFormQueue "
+    "QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
+)
+_PARTS = _by_type(
+    "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
+    "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP Level"
+)
 
 
 def read_model(path: str | os.PathLike[str]) -> Any:
@@ -94,11 +83,11 @@ def _built(path: Path, key: str, value: Any) -> Any:
                 raise ModelError(f"{name} is {checks.shown(text)}, but must be text in quotes.")
         return fitted_trace(path.parent / file, column, scale, timestamps=key == "arrivals")
 
-    return _called(path, key, value, _PARTS | {"trace": trace})
+    return _called(path, key, value, {**_PARTS, "trace": trace})
 
 
 def _called(
-    path: Path, key: str, table: Mapping[str, Any], types: Mapping[str, Callable[..., Any]]
+    path: Path, key: str, table: Mapping[str, Any], types: Mapping[str, str | Callable[..., Any]]
 ) -> Any:
     place = f"{path}, in {key}" if key else str(path)
     if "type" not in table:
@@ -110,7 +99,9 @@ def _called(
         raise ModelError(
             f"{place}: unknown type {checks.shown(kind)}. {checks.suggestion(kind, types)}"
         )
-    parameters = inspect.signature(types[kind]).parameters
+    maker = types[kind]
+    make = attrgetter(maker)(qbdcore) if isinstance(maker, str) else maker
+    parameters = inspect.signature(make).parameters
     given = {name: value for name, value in table.items() if name != "type"}
     for name in given:
         if name not in parameters:
@@ -125,7 +116,7 @@ def _called(
         name: _built(path, f"{key}.{name}" if key else name, value) for name, value in given.items()
     }
     try:
-        return types[kind](**arguments)
+        return make(**arguments)
     except (ModelError, TooLargeError) as error:
         error.args = (f"{place}: {error}",)
         raise

@@ -13,6 +13,7 @@ from qbdcore._types import Floats, MatrixLike
 from qbdcore.distributions import _phase_type
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import require_room
+from qbdcore.streams._batches import BMAP
 from qbdcore.streams._map import MAP
 
 
@@ -37,7 +38,7 @@ class Renewal(MAP):
         if gap.atom:
             raise ModelError(
                 f"a gap is 0 with probability {gap.atom:.6g}, so arrivals would come in batches, "
-                "which a MAP cannot hold. Make the initial probabilities sum to 1."
+                "which a MAP cannot hold. Use BMAP, or make the initial probabilities sum to 1."
             )
         require_room(
             len(gap.exits), int(np.count_nonzero(gap.exits)) * int(np.count_nonzero(gap.initial))
@@ -112,9 +113,9 @@ class IPP(MAP):
         return ((lag, 0.0) for lag in lags)  # every arrival leaves it on
 
 
-def stream(name: str, value: object) -> MAP:
+def stream(name: str, value: object) -> MAP | BMAP:
     """Check that an argument is a stream; a duration means its renewal stream."""
-    if isinstance(value, MAP):
+    if isinstance(value, MAP | BMAP):
         return value
     if isinstance(value, PhaseType):
         return Renewal(value)

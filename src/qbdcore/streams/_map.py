@@ -6,7 +6,7 @@ N = inverse(-D0), the phases just after successive arrivals form a chain with th
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -28,6 +28,16 @@ from qbdcore.distributions._pointwise import shaped_like
 
 # A correlation that never dies out gathers a rounding error for each arrival of the lag.
 _LONGEST_LAG = 10**9
+
+
+def correlations_at(lag: ArrayLike, correlations: Callable[[list[int]], dict[int, float]]) -> Any:
+    """Check the lags, and ask for those from 1 in ascending order."""
+    lags = checks.points("lag", lag)
+    whole_lags = [checks.whole_number("lag", each, least=0) for each in lags.ravel()]
+    if max(whole_lags, default=0) > _LONGEST_LAG:
+        raise ModelError(f"lag is {max(whole_lags)}, but must be at most {_LONGEST_LAG:,}.")
+    found = correlations(sorted(set(whole_lags) - {0})) | {0: 1.0}
+    return shaped_like(lags, np.array([found[each] for each in whole_lags]))
 
 
 class MAP(Value):
@@ -109,6 +119,15 @@ class MAP(Value):
         """The rates with an arrival."""
         return shown_matrix(self._arriving, self._sparse)
 
+    @property
+    def _epochs(self) -> MAP:
+        """As of a `BMAP`, whose batches are here all of 1."""
+        return self
+
+    @property
+    def _batches(self) -> tuple[Moves, ...]:
+        return (self._arriving,)
+
     @cached_property
     def interarrival(self) -> PhaseType:
         """The gap between two successive arrivals, in the long run."""
@@ -118,12 +137,7 @@ class MAP(Value):
 
     def autocorrelation(self, lag: ArrayLike) -> Any:
         """The correlation between two gaps that are `lag` arrivals apart."""
-        lags = checks.points("lag", lag)
-        whole_lags = [checks.whole_number("lag", each, least=0) for each in lags.ravel()]
-        if max(whole_lags, default=0) > _LONGEST_LAG:
-            raise ModelError(f"lag is {max(whole_lags)}, but must be at most {_LONGEST_LAG:,}.")
-        found = dict(self._correlations(sorted(set(whole_lags) - {0}))) | {0: 1.0}
-        return shaped_like(lags, np.array([found[each] for each in whole_lags]))
+        return correlations_at(lag, lambda lags: dict(self._correlations(lags)))
 
     def _correlations(self, lags: list[int]) -> Iterator[tuple[int, float]]:
         """For ascending lags from 1.

@@ -59,7 +59,7 @@ def factorised(block: Floats) -> Factors:
         return Factors(
             sums * (groups[:, None] == distinct_rows), (block[distinct_rows] / sums[distinct_rows])
         )
-    return Factors(block[:, columns], (columns[:, None] == np.arange(len(block))).astype(float))
+    return Factors(block[:, columns], (columns[:, None] == np.arange(block.shape[1])).astype(float))
 
 
 def pays_off(blocks: Blocks) -> bool:

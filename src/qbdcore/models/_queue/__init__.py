@@ -1,1 +1,1 @@
-"""The MAP/PH/c queue."""
+"""One line in front of alike servers."""

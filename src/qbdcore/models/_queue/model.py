@@ -1,29 +1,55 @@
-"""A queue with a Markovian stream of arrivals and alike servers: MAP/PH/c."""
+"""A queue with a Markovian stream of arrivals and alike servers."""
 
 import math
+from typing import Any
+
+from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
 from qbdcore._numerics.passage.methods import METHODS
 from qbdcore._value import Value
-from qbdcore.distributions._phase_type import PhaseType, duration
+from qbdcore.chains._levels import FINITE_METHODS
+from qbdcore.distributions._general import GeneralDuration, is_general
+from qbdcore.distributions._phase_type import PhaseType, duration, positive_duration
+from qbdcore.distributions._phases import repeated
+from qbdcore.models._queue.general import GeneralSolution
+from qbdcore.models._queue.regenerative import RegenerativeSolution
+from qbdcore.models._queue.rules import ByNumber, ByNumberLike, QueueRules, patience_rate
 from qbdcore.models._queue.solution import QueueSolution
+from qbdcore.models._queue.transient import queue_at
+from qbdcore.models._queue.unlimited import UnlimitedSolution
+from qbdcore.streams._batches import BMAP
 from qbdcore.streams._families import stream
 from qbdcore.streams._map import MAP
 
+_METHODS = (*METHODS, *FINITE_METHODS[1:], "explicit_r", "regenerative")
+
 
 class Queue(Value):
-    """Customers wait in one line, without limit, and are served in the order of arrival.
+    """Customers wait in one line, and are served in the order of arrival.
 
     Parameters
     ----------
-    arrivals : MAP or PhaseType
+    arrivals : MAP, BMAP or PhaseType
         The stream of customers, or the distribution of independent gaps between them.
     service : PhaseType
-        The time that a server spends on a customer.
+        The time that a server spends on a customer. With Poisson arrivals, one server and no
+        limits, it may also be `Deterministic` or a frozen SciPy distribution.
     servers : int
         How many customers can be served at once.
+    capacity : int, optional
+        How many can be present, those in service included.
+    patience : Exponential, optional
+        How long a customer will wait before giving up.
+    admission : float, sequence or function
+        The probability of admitting an arrival, by the number that it finds present. The last
+        entry of a list holds for all larger numbers. A batch is admitted one by one.
+    speed : float, sequence or function
+        A factor on the rate of every server, by the number present.
+    feedback : float
+        The probability that a customer is served again at once.
 
     Examples
     --------
@@ -33,30 +59,153 @@ class Queue(Value):
     1.02
     """
 
-    _parameters = ("arrivals", "service", "servers")
-    arrivals: MAP
-    service: PhaseType
+    _parameters = (
+        "arrivals",
+        "service",
+        "servers",
+        "capacity",
+        "patience",
+        "admission",
+        "speed",
+        "feedback",
+    )
+    arrivals: MAP | BMAP
+    service: Any
     servers: int
+    capacity: int | None
+    patience: PhaseType | None
+    admission: ByNumberLike
+    speed: ByNumberLike
+    feedback: float
+    _admission: ByNumber
+    _speed: ByNumber
 
-    def __init__(self, *, arrivals: MAP | PhaseType, service: PhaseType, servers: int = 1) -> None:
+    def __init__(
+        self,
+        *,
+        arrivals: MAP | BMAP | PhaseType,
+        service: Any,
+        servers: int = 1,
+        capacity: int | None = None,
+        patience: PhaseType | None = None,
+        admission: ByNumberLike = 1.0,
+        speed: ByNumberLike = 1.0,
+        feedback: float = 0.0,
+    ) -> None:
+        admitting = ByNumber("admission", admission, checks.probability, least=0)
+        pace = ByNumber("speed", speed, checks.positive, least=1)
         self._set(
             arrivals=stream("arrivals", arrivals),
-            service=duration("service", service),
+            service=service if is_general(service) else duration("service", service),
             servers=checks.whole_number("servers", servers, least=1),
+            capacity=None if capacity is None else checks.size("capacity", capacity, least=1),
+            patience=None if patience is None else positive_duration("patience", patience),
+            admission=admitting.given,
+            speed=pace.given,
+            feedback=checks.probability("feedback", feedback, below_one=True),
+            _admission=admitting,
+            _speed=pace,
         )
-        if not self.service.initial.any():
-            raise ModelError("service always takes 0. Give it an initial probability above 0.")
+        if self.capacity is not None and self.capacity < self.servers:
+            raise ModelError(
+                f"capacity is {self.capacity}, below the {self.servers} servers. It counts those "
+                f"in service too, so for {self.capacity} waiting use {self.capacity + self.servers}."
+            )
+        if admitting.at(0) == 0:
+            raise ModelError("admission is 0 for an empty queue, so nobody is served. Raise it.")
+        if is_general(service):
+            self._general_service()
+        else:
+            self._rules()
 
     def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> QueueSolution:
-        """The steady state; `method` and `tol` are as for `QBD.solve`."""
-        method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol)
-        offered = self.arrivals.rate * self.service.mean()
+        """The steady state. Where the line is cut, `tol` is the mass that may lie beyond."""
+        method, tol = checks.choice("method", method, _METHODS), checks.tolerance(tol)
+        admission = self._admission.constant
+        if is_general(self.service):
+            checks.choice("method for this service", method, ("auto", "regenerative"))
+            assert admission is not None
+            service = self._general_service()
+            self._require_stable(self.arrivals.rate * admission * service.mean)
+            return RegenerativeSolution(self.arrivals.rate, admission, service)
+
+        rules = self._rules()
+        if rules.capacity is None and rules.steady_from < math.inf:
+            self._require_stable(rules.offered(int(rules.steady_from)))
+            if admission and rules.speed is None and rules.batch == 1 and method in METHODS:
+                arrivals = self.arrivals._epochs
+                return UnlimitedSolution(
+                    arrivals, rules.service, self.servers, admission, method, tol
+                )
+        return GeneralSolution(rules, method, tol)
+
+    def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
+        """The counts at time t, or a list of them for several times.
+
+        The queue starts empty, with the stream in its steady state, and need not be stable. The
+        errors of the probabilities at one time sum to at most `tol`.
+        """
+        times, tol = checks.times("t", t), checks.tolerance(tol, least=1e-14)
+        if is_general(self.service):
+            raise _needs_a_fit("transient")
+        found = queue_at(self._rules(), times.ravel(), tol)
+        return found if times.ndim else found[0]
+
+    def _rules(self) -> QueueRules:
+        if not self.service.initial.any():
+            raise ModelError("service always takes 0. Give it an initial probability above 0.")
+        service, speed = self.service, self._speed.constant
+        if self.feedback:
+            service = PhaseType._of(repeated(service._chain, self.feedback))
+        capacity = self.capacity
+        if isinstance(self.admission, tuple) and 0 in self.admission:
+            full = max(self.admission.index(0), self.servers)
+            capacity = min(capacity or full, full)
+        return QueueRules(
+            self.arrivals,
+            service if speed in (None, 1) else service / speed,
+            self.servers,
+            capacity,
+            patience_rate(self.patience),
+            self._admission,
+            None if speed else self._speed,
+        )
+
+    def _general_service(self) -> GeneralDuration:
+        speed = self._speed.constant
+        beyond_mg1 = {
+            "arrivals that are not Poisson": self.arrivals.phases > 1
+            or len(self.arrivals._batches) > 1,
+            f"{self.servers} servers": self.servers > 1,
+            "a capacity": self.capacity is not None,
+            "a patience": self.patience is not None,
+            "an admission that varies": self._admission.constant is None,
+            "a speed that varies": speed is None,
+            "feedback": self.feedback > 0,
+        }
+        for option, is_set in beyond_mg1.items():
+            if is_set:
+                raise _needs_a_fit(option)
+        return GeneralDuration(self.service, speed or 1)
+
+    def _require_stable(self, offered: float) -> None:
         if (load := offered / self.servers) > HIGHEST_LOAD:
             needed = math.floor(min(offered, 1e300) / HIGHEST_LOAD) + 1
             raise unstable(
                 load,
                 f"{offered:.6g} erlang{' is' if offered == 1 else 's are'} offered "
-                f"to {self.servers} "
-                f"server{'s' * (self.servers > 1)}. Use at least {needed:.15g} servers.",
+                f"to {self.servers} server{'s' * (self.servers > 1)}. "
+                f"Use at least {needed:.15g} servers, or set a capacity or a patience.",
             )
-        return QueueSolution(self.arrivals, self.service, self.servers, method, tol)
+
+    def _arguments(self) -> dict[str, Any]:
+        defaults = {"capacity": None, "patience": None, "admission": 1, "speed": 1, "feedback": 0}
+        given = super()._arguments()
+        return {name: x for name, x in given.items() if name not in defaults or x != defaults[name]}
+
+
+def _needs_a_fit(option: str) -> ModelError:
+    return ModelError(
+        f"a service that is not phase-type is solved only in the steady state of M/G/1, not with "
+        f"{option}. Replace it by a fit from qc.fit, such as qc.fit.moments(mean, scv)."
+    )

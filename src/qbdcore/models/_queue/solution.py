@@ -1,35 +1,31 @@
-"""The measures of a MAP/PH/c queue in its steady state."""
+"""The measures of a queue in its steady state, however it was solved."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
-import numpy as np
-
-from qbdcore._kernels.dense import product
-from qbdcore._numerics.accuracy import Accuracy, audited
-from qbdcore._numerics.moves import Moves
-from qbdcore._types import Floats
+from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._value import Frozen
 from qbdcore.distributions._count import Count
-from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases
-from qbdcore.distributions._tails import DenseTail
-from qbdcore.models._queue.chain import Equilibrium, equilibrium
-from qbdcore.streams._map import MAP
 
 
-class QueueSolution(Frozen):
+class QueueSolution(Frozen, ABC):
     """The steady state of a `Queue`.
 
     Attributes
     ----------
     customers : count
         The number present at a random time, those in service included.
+    blocking_probability : float
+        The share of arrivals who are turned away, by capacity or by admission.
+    abandonment_probability : float
+        The share of admitted customers who give up.
     throughput : float
         Served customers leaving in a unit of time.
     utilization : float
         The share of the time that a server is busy.
     accuracy
-        The method and its measured residual.
+        The method, its measured residual, and any mass beyond a cut.
     """
 
     _measures = (
@@ -38,109 +34,43 @@ class QueueSolution(Frozen):
         "wait",
         "sojourn",
         "delay_probability",
+        "blocking_probability",
+        "abandonment_probability",
         "throughput",
         "utilization",
     )
     customers: Count
+    blocking_probability: float
+    abandonment_probability: float
     throughput: float
     utilization: float
     accuracy: Accuracy
-    _arrivals: MAP
-    _service: PhaseType
-    _tolerance: float
-    _flows: Equilibrium
-    _tail: DenseTail
+    _admitted: float  # in a unit of time
 
-    def __init__(
-        self, arrivals: MAP, service: PhaseType, servers: int, method: str, tolerance: float
-    ) -> None:
-        flows = equilibrium(arrivals, service._chain, servers, method, tolerance)
-        tail, tail_residual = DenseTail.geometric(
-            flows.entries, flows.ratio, flows.stays, flows.times
-        )
-        load = arrivals.rate * service.mean() / servers
-        # Little's law fixes the shares of idle and busy servers, which the solver never used.
-        present = np.arange(servers)
-        idle = ((servers - present) * flows.head).sum() / servers
-        busy = (present * flows.head).sum() / servers + tail.mass
-        residuals = flows.residual, tail_residual, abs(idle / (1 - load) - 1), abs(busy / load - 1)
-        self._set(
-            customers=Count(flows.head, tail),
-            _tail=tail,
-            throughput=arrivals.rate,
-            utilization=load,
-        )
-        self._set(accuracy=audited(flows.method, float(np.max(residuals)), load))
-        self._set(_arrivals=arrivals, _service=service, _tolerance=tolerance, _flows=flows)
-
-    @cached_property
+    @property
+    @abstractmethod
     def waiting(self) -> Count:
         """The number present at a random time who are not in service."""
-        tail = self._tail
-        nobody = self._flows.head.sum() + (tail.start * tail.exits).sum()
-        beyond = DenseTail(product(tail.start, tail.step), tail.step, tail.exits)
-        return Count(np.array([nobody]), beyond)
 
-    @cached_property
+    @property
+    @abstractmethod
     def delay_probability(self) -> float:
-        """The share of customers who find every server busy."""
-        delayed = float(self._delayed.sum())
-        return delayed / (delayed + self._flows.undelayed)
+        """The share of admitted customers who find every server busy."""
 
-    @cached_property
-    def wait(self) -> PhaseType:
-        """A customer's time in the line; its mass at zero is the share who are served at once.
+    @property
+    @abstractmethod
+    def wait(self) -> Any:
+        """An admitted customer's time in the line, ended by service or by giving up."""
 
-        Let H be the `ratio` of the flows into successive levels, and let the busy servers move at
-        the rates S0 without a departure and S1 with one. The wait's density is then
-        x H exp((S0 + H S1) t) S1 1, where x holds the flows into level c: the departures that a
-        customer waits for and the levels that it may find sum to one exponential. Scaling the
-        phases by the row sums of inverse(I - H) makes that matrix a generator.
-        """
-        if self._service._chain.atom:
-            return self._without_instant_services().wait
-        flows, pool = self._flows, self._flows.pool
-        busy, freed = pool.all_busy, pool.one_idle
-        same_way = Moves.identity(len(flows.ratio) // len(busy))
-        advance = pool.advance.block(busy, busy).kron(same_way)
-        finish = pool.finish.block(busy, freed).kron(same_way)
-        start = pool.start.block(freed, busy).kron(same_way)
-        # Transposed, so that the sparse factors stand on the left.
-        after_finish = product(finish.transposed().dense(), flows.ratio.T)
-        rates = product(start.transposed().dense(), after_finish).T + advance.dense()
-
-        rises = self._rises
-        moves = Moves.from_dense(rates * rises / rises[:, None]).off_diagonal()
-        arrivals = self._delayed.sum() + flows.undelayed
-        initial, atom = self._delayed / arrivals, flows.undelayed / arrivals
-        return PhaseType._of(Phases(initial, float(atom), moves, finish.row_sums() / rises))
-
-    @cached_property
-    def sojourn(self) -> PhaseType:
-        """A customer's whole time present: the wait and then the service."""
-        return self.wait + self._service
+    @property
+    @abstractmethod
+    def sojourn(self) -> Any:
+        """An admitted customer's whole time present."""
 
     @cached_property
     def mean_sojourn(self) -> float:
         """The mean of `sojourn`, by Little's law."""
-        return self.customers.mean() / self.throughput
-
-    @cached_property
-    def _rises(self) -> Floats:
-        """From each way up, the mean number of arrivals until the level is back, with that one."""
-        times = self._flows.times
-        return times * self._tail.visits.solve(1 / times)
-
-    @cached_property
-    def _delayed(self) -> Floats:
-        """The rate of delayed arrivals, by the way up of the first in their run."""
-        return product(self._flows.entries, self._flows.ratio) * self._rises
-
-    def _without_instant_services(self) -> "QueueSolution":
-        """Customers who need no service delay nobody, and wait as long as the others."""
-        thinned = self._arrivals._thinned(self._service._mass, self._service._chain.atom)
-        service = PhaseType._of(self._service._chain.positive_part())
-        return QueueSolution(thinned, service, len(self._flows.head), "auto", self._tolerance)
+        return self.customers.mean() / self._admitted
 
     def __repr__(self) -> str:
         return (

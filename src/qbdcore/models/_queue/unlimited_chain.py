@@ -11,15 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdcore._kernels.dense import product
-from qbdcore._kernels.mmatrix import MMatrix
-from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.boundary import level_weights
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._numerics.passage import hypoexponential, low_rank
-from qbdcore._numerics.passage.low_rank import Crossings, Excursions, Factors
-from qbdcore._numerics.passage.methods import first_passage
-from qbdcore._numerics.passage.result import Blocks
+from qbdcore._numerics.passage.low_rank import Crossings, Factors
+from qbdcore._numerics.passage.ways import ascent, excursions_by
 from qbdcore._numerics.sparse_solve import BlockSolver
 from qbdcore._types import Floats
 from qbdcore.distributions._phases import Phases
@@ -52,15 +49,15 @@ def equilibrium(
     _require_room(arrivals.phases, len(arrival.right), service, servers)
     pool = ServerPool(service, servers)
     if method in ("auto", "symbolic"):
-        if arrivals.phases == servers == 1 and not instant and _is_hypoexponential(service):
+        if arrivals.phases == servers == 1 and not instant and service.is_hypoexponential():
             return _single_server(arrivals.rate, service, pool)
         if method == "symbolic":
             raise hypoexponential.not_hypoexponential()
         method = "low_rank"
 
     visit = _visit(arrivals, arrival, pool, timed, instant)
-    above = _excursions(visit, method, tolerance)
-    ratio, stays, residual = _level_to_level(visit, above)
+    above = excursions_by(method, visit, tolerance)
+    ratio, stays, residual = ascent(visit, above)
 
     # A customer whose service takes no time leaves at once, if a server is idle.
     start = pool.start.block(pool.one_idle, pool.all_busy)
@@ -104,12 +101,6 @@ def _require_room(stream_phases: int, stream_ways: int, service: Phases, servers
     )
 
 
-def _is_hypoexponential(service: Phases) -> bool:
-    moves = service.moves
-    in_order = (moves.columns == moves.rows + 1).all()
-    return bool(in_order and not service.initial[1:].any() and not service.exits[:-1].any())
-
-
 def _single_server(arrival_rate: float, service: Phases, pool: ServerPool) -> Equilibrium:
     offered = arrival_rate / (service.moves.row_sums() + service.exits)
     r, empty = hypoexponential.rate_matrix(offered), hypoexponential.empty_probability(offered)
@@ -148,32 +139,6 @@ def _visit(
         visit.times[falls] *= timed
         visit.exits[falls, falls] += instant
     return visit
-
-
-def _excursions(visit: Crossings, method: str, tolerance: float) -> Excursions:
-    if method == "low_rank":
-        return low_rank.excursions(visit, tolerance)
-    # For the other methods, the ways are the phases of a process in discrete time.
-    falls = visit.falls
-    down, local, up = np.zeros((3, *visit.exits.shape))
-    down[:, :falls], up[:, falls:] = visit.exits[:, :falls], visit.exits[:, falls:]
-    passage = first_passage(Blocks(down, local, up), method, tolerance, visit.times)
-    assert passage.times is not None
-    return Excursions(passage.G[falls:, :falls], passage.escape[falls:], passage.times[falls:])
-
-
-def _level_to_level(visit: Crossings, above: Excursions) -> tuple[Floats, Floats, float]:
-    """`ratio` and `stays`, by adding up the visits to a level; and the residual of the returns."""
-    falls = visit.falls
-    after_rise, after_fall = visit.exits[falls:], visit.exits[:falls]
-    back_then_down = product(above.returns, after_fall[:, :falls].sum(axis=1))
-    back_then_up = product(above.returns, after_fall[:, falls:])
-    ratio = MMatrix(back_then_up, back_then_down).solve_left(after_rise[:, falls:])
-    stays = visit.times[falls:] + product(ratio, product(above.returns, visit.times[:falls]))
-
-    come_back = product(ratio.sum(axis=0), above.returns)
-    fall_out = after_rise[:, :falls].sum(axis=0) + product(come_back, after_fall[:, :falls])
-    return ratio, stays, mismatch(fall_out, above.returns.sum(axis=0))
 
 
 def _boundary_moves(arrivals: MAP, pool: ServerPool) -> Moves:

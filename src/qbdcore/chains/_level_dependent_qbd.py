@@ -1,0 +1,114 @@
+"""Quasi-birth-death processes whose rates change with the level."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore._numerics.cut import solve_to_a_cut
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.passage.drift import drifts
+from qbdcore._types import Floats
+from qbdcore._value import Value
+from qbdcore.chains._level import Level, joined, level_list, require_chain, require_floor
+from qbdcore.chains._level_solution import LevelSolution
+from qbdcore.chains._levels import Levels, ShortChain, solve_finite
+
+_LEVELS_A_CHECK = 256  # of memory
+_SMALL_LEVEL, _NEUTRAL_LOAD = 100, 0.5
+
+
+class LevelDependentQBD(Value):
+    """A quasi-birth-death process with blocks of its own at each level.
+
+    Parameters
+    ----------
+    level : function or sequence
+        `level(n)`, or item n, is the `Level` with the rates out of level n.
+    levels : int, optional
+        How many levels there are; the last one's moves up are ignored. Without it, a function
+        stands for infinitely many, and the solver finds where to cut them.
+    discrete : bool
+        Whether the blocks hold the probabilities of one step instead.
+    """
+
+    _parameters = ("level", "levels", "discrete")
+    level: Callable[[int], Level] | tuple[Level, ...]
+    levels: int | None
+    discrete: bool
+
+    def __init__(
+        self,
+        level: Callable[[int], Level] | Sequence[Level],
+        levels: int | None = None,
+        *,
+        discrete: bool = False,
+    ) -> None:
+        if not callable(level):
+            level = level_list("level", level)
+            if levels not in (None, len(level)):
+                raise ModelError(f"levels is {levels}, but {len(level)} are listed. Leave it out.")
+            levels = len(level)
+        self._set(level=level, discrete=checks.flag("discrete", discrete))
+        self._set(levels=None if levels is None else checks.size("levels", levels, least=1))
+        require_floor(self._level(0))
+
+    def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> LevelSolution:
+        """The steady state by "level_reduction"; `tol` is the mass that a cut may leave out."""
+        checks.choice("method", method, ("auto", "level_reduction"))
+        tol, known = checks.tolerance(tol), [self._level(0)]
+        if self.levels is not None:
+            what = f"a chain of {counted(self.levels)} levels"
+            require_memory(2000 * self.levels, what, "Leave out levels, to have them cut.")
+            return LevelSolution(self._solved_to(self.levels - 1, known)[0])
+        mend = "Make the rates down outgrow the rates up, or set levels."
+        solved, beyond = solve_to_a_cut(
+            lambda top: self._solved_to(top, known), self._load_at, 0, tol, mend
+        )
+        solved.accuracy = dataclasses.replace(solved.accuracy, truncated_mass=beyond)
+        return LevelSolution(solved)
+
+    def _level(self, n: int) -> Level:
+        try:
+            level = self.level(n) if callable(self.level) else self.level[n]
+        except ModelError as error:
+            error.args = (f"in level {n}, {error}",)
+            raise
+        if not isinstance(level, Level):
+            raise ModelError(f"level({n}) is {checks.shown(level)}, but must be a Level.")
+        return level_list(f"level({n})", [level])[0]
+
+    def _solved_to(self, top: int, known: list[Level]) -> tuple[Levels, Floats]:
+        """`known` grows from the levels so far. Without `levels`, one with no way up ends it."""
+        checked = len(known) - 1
+        while len(known) <= top and (
+            self.levels or (known[-1].up is not None and known[-1].up.any())
+        ):
+            known.append(self._level(len(known)))
+            if len(known) % _LEVELS_A_CHECK == 0 or known[-1].local.size > 1e5:
+                what = f"a chain of over {counted(len(known))} levels"
+                size = 32 * len(known) * known[-1].local.size
+                require_memory(size, what, "Use fewer levels or phases.")
+        # The last level's moves up lead nowhere, so any number of columns will do.
+        above = (
+            [] if known[-1].up is None else [Level(local=np.zeros((known[-1].up.shape[1],) * 2))]
+        )
+        require_chain([*known, *above], self.discrete, checked=range(checked, len(known)))
+        solved = solve_finite(ShortChain(*joined(known)))
+        return solved, solved.masses
+
+    def _load_at(self, n: int) -> float | None:
+        try:
+            level = self._level(n)
+        except (ArithmeticError, LookupError, ModelError):
+            return None  # perhaps far beyond where the function is meant to hold
+        if level.up is None or not level.up.any():
+            return None
+        down = np.zeros_like(level.local) if level.down is None else level.down
+        if not down.shape == level.local.shape == level.up.shape:
+            # Levels of changing size have no drift. Look further only while they are small.
+            return _NEUTRAL_LOAD if len(level.local) <= _SMALL_LEVEL else None
+        classes = drifts([down], level.local, [level.up])
+        return max(rise / fall if fall else np.inf for _, rise, fall in classes)

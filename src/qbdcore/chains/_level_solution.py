@@ -1,0 +1,40 @@
+"""The steady state of a finite, level-dependent or jumping chain of levels."""
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore._numerics.accuracy import Accuracy
+from qbdcore._types import Floats
+from qbdcore._value import Frozen
+from qbdcore.chains._levels import Levels
+from qbdcore.distributions._count import Count
+
+
+class LevelSolution(Frozen):
+    """The steady state of a chain of levels.
+
+    Attributes
+    ----------
+    level : count
+        The distribution of the level.
+    accuracy
+        The method, its measured residual, and any mass beyond a cut.
+    """
+
+    _measures = ("level",)
+    level: Count
+    accuracy: Accuracy
+    _levels: Levels
+
+    def __init__(self, levels: Levels) -> None:
+        self._set(level=levels.count(), accuracy=levels.accuracy, _levels=levels)
+
+    def probabilities(self, n: int) -> Floats:
+        """The probability of each phase of level n."""
+        if (n := checks.whole_number("n", n, least=0)) >= self._levels.length:
+            raise ModelError(
+                f"n is {n}, but the last level that was solved is {self._levels.length - 1:.0f}."
+            )
+        return self._levels.probabilities(n)
+
+    def __repr__(self) -> str:
+        return f"<solution by {self.accuracy.method}: mean level {self.level.mean():.6g}>"

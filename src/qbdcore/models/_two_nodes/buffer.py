@@ -1,0 +1,120 @@
+"""The one chain behind all three models.
+
+The first process raises the level each time it ends, and the second lowers it. At the end of the
+buffer that it pushes towards, a process either stops, or runs on and has its events lost. A phase
+is the second's, then the first's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qbdcore._numerics import checks
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.moves import Moves
+from qbdcore.chains._explicit_r import TEMPLATE_TOP, solve_by_explicit_r
+from qbdcore.chains._levels import FINITE_METHODS, Levels, ShortChain, missing_levels, solve_finite
+from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.distributions._phases import Phases, repeated
+
+METHODS = (*FINITE_METHODS, "explicit_r")
+SEAM = 2
+_STOPPED = Phases(np.ones(1), 0.0, Moves.diagonal(np.zeros(1)), np.zeros(1))
+
+
+class Buffer(NamedTuple):
+    first: Phases
+    second: Phases
+    top: int
+    stops: bool
+
+    @classmethod
+    def between(
+        cls,
+        first: PhaseType,
+        second: PhaseType,
+        repeats: tuple[float, float],
+        top: int,
+        *,
+        stops: bool,
+    ) -> "Buffer":
+        """A process that repeats with some probability is a longer one that does not."""
+        chains = (
+            repeated(x._chain.trimmed(), p) for x, p in zip((first, second), repeats, strict=True)
+        )
+        return cls(next(chains), next(chains), top, stops)
+
+    def solve(self, method: str) -> Levels:
+        if method == "explicit_r":
+            template = self.chain(TEMPLATE_TOP)
+            return solve_by_explicit_r(
+                self.chain(self.top), template, self.first.initial, self.second.initial
+            )
+        missing = missing_levels(method, self.top - TEMPLATE_TOP)
+        return solve_finite(self.chain(self.top - missing)._replace(seam=SEAM, missing=missing))
+
+    def chain(self, top: int) -> ShortChain:
+        first, second = self.first, self.second
+        phases = len(first.exits) * len(second.exits)
+        what = f"listing {counted(top + 1)} levels of size {counted(phases)}"
+        moves_a_level = phases * (len(first.exits) + len(second.exits))
+        require_memory(100 * (top + 1) * moves_a_level, what, 'Use fewer phases, or method="auto".')
+        sizes = np.full(top + 1, phases)
+        if self.stops:
+            sizes[0], sizes[-1] = len(first.exits), len(second.exits)
+        edges = np.append(0, sizes.cumsum())
+
+        parts = []
+        # Levels two or more from either end are alike.
+        groups = [[n] for n in sorted({0, 1, top - 1, top})] + [list(range(2, top - 1))] * (top > 3)
+        for group in map(np.array, groups):
+            for change, block in self._blocks(int(group[0]), top):
+                shape = int(edges[-1]), int(edges[-1])
+                corners = Moves(
+                    edges[group], edges[np.clip(group + change, 0, top)], np.ones(len(group)), shape
+                )
+                parts.append(corners.tiled(block))
+        return ShortChain(Moves.total(parts).off_diagonal(), edges)
+
+    def _running(self, level: int, top: int) -> tuple[Phases, Phases]:
+        first_stopped, second_stopped = self.stops and level >= top, self.stops and level <= 0
+        return (
+            _STOPPED if first_stopped else self.first,
+            _STOPPED if second_stopped else self.second,
+        )
+
+    def _blocks(self, level: int, top: int) -> list[tuple[int, Moves]]:
+        first, second = self._running(level, top)
+        (first_above, second_above), (first_below, second_below) = (
+            self._running(level + change, top) for change in (1, -1)
+        )
+        return [
+            (0, second.moves.kron_sum(first.moves)),
+            (1, _carried(second, second_above).kron(Moves.outer(first.exits, first_above.initial))),
+            (
+                -1,
+                Moves.outer(second.exits, second_below.initial).kron(_carried(first, first_below)),
+            ),
+        ]
+
+    def throughput(self, levels: Levels) -> float:
+        """The rate at which the level falls."""
+        chain = levels.chain
+        level = np.repeat(np.arange(len(levels.masses)), np.diff(chain.edges))
+        falls = chain.moves.where(level[chain.moves.columns] < level[chain.moves.rows])
+        return float(falls.flow_from(levels.folded()).sum())
+
+
+def _carried(now: Phases, then: Phases) -> Moves:
+    """The process that did not end keeps its phase, or starts if it was stopped."""
+    return (
+        Moves.from_dense(then.initial[None]) if now is _STOPPED else Moves.identity(len(now.exits))
+    )
+
+
+def repeat_probabilities(name: str, given: object) -> tuple[float, float]:
+    return checks.pair(name, given, lambda item, x: checks.probability(item, x, below_one=True))
+
+
+def blocking_rule(given: object) -> str:
+    return checks.choice("blocking", given, ("before_service", "after_service"))

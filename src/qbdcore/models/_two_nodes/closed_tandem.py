@@ -1,0 +1,136 @@
+"""A fixed number of jobs that circle between two nodes (Gün and Makowski, 3.2; Luh and Chuan)."""
+
+from dataclasses import dataclass
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore._numerics.accuracy import Accuracy
+from qbdcore._value import Frozen, Value
+from qbdcore.distributions._count import Count
+from qbdcore.distributions._phase_type import PhaseType, positive_duration
+from qbdcore.models._two_nodes.buffer import METHODS, Buffer, blocking_rule, repeat_probabilities
+from qbdcore.models._two_nodes.kronecker import solve_by_product_forms
+
+
+class ClosedTandem(Value):
+    """Two single servers, each of which sends its jobs to the other.
+
+    Parameters
+    ----------
+    first, second : PhaseType
+        The service times. `with_breakdowns` makes one for an unreliable server.
+    population : int
+        How many jobs there are.
+    capacities : pair of int or None
+        The places at each node, that in service included; None for no limit.
+    feedback, blocking
+        As for `TransferLine`.
+    """
+
+    _parameters = ("first", "second", "population", "capacities", "feedback", "blocking")
+    first: PhaseType
+    second: PhaseType
+    population: int
+    capacities: tuple[int | None, int | None]
+    feedback: tuple[float, float]
+    blocking: str
+
+    def __init__(
+        self,
+        *,
+        first: PhaseType,
+        second: PhaseType,
+        population: int,
+        capacities: tuple[int | None, int | None] = (None, None),
+        feedback: tuple[float, float] = (0.0, 0.0),
+        blocking: str = "before_service",
+    ) -> None:
+        self._set(
+            first=positive_duration("first", first),
+            second=positive_duration("second", second),
+            population=checks.size("population", population, least=1),
+            capacities=checks.pair("capacities", capacities, _places),
+            feedback=repeat_probabilities("feedback", feedback),
+            blocking=blocking_rule(blocking),
+        )
+        fewest, most = self._range_at_second()
+        if fewest >= most:
+            raise ModelError(
+                f"a population of {self.population} does not fit the capacities {self.capacities} "
+                f"with a place free to move to. Use at most {self.population + most - fewest - 1}."
+            )
+
+    def solve(
+        self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE
+    ) -> "ClosedTandemSolution":
+        """The steady state, by "level_reduction", "strip_doubling", "explicit_r" or "kronecker"."""
+        method, _ = checks.choice("method", method, (*METHODS, "kronecker")), checks.tolerance(tol)
+        return ClosedTandemSolution(self, method)
+
+    def _range_at_second(self) -> tuple[int, int]:
+        first, second = (
+            min(places or self.population, self.population) for places in self.capacities
+        )
+        return self.population - first, second
+
+
+def _places(name: str, value: object) -> int | None:
+    # A model file has no None, so infinity stands in for it.
+    return None if value is None or value == float("inf") else checks.size(name, value, least=1)
+
+
+@dataclass(frozen=True)
+class Node:
+    """The measures of one node; `utilization` is the share of the time that it serves."""
+
+    _measures = ("customers", "utilization", "mean_sojourn")
+    customers: Count
+    throughput: float
+    utilization: float
+
+    @property
+    def mean_sojourn(self) -> float:
+        """A job's mean time at the node, by Little's law."""
+        return self.customers.mean() / self.throughput
+
+
+class ClosedTandemSolution(Frozen):
+    """The steady state of a `ClosedTandem`.
+
+    Attributes
+    ----------
+    queues : pair
+        Each node's `customers`, `throughput`, `utilization` and `mean_sojourn`.
+    throughput : float
+        Jobs passing from one node to the other in a unit of time.
+    accuracy
+        The method and its measured residual.
+    """
+
+    _measures = ("queues", "throughput")
+    queues: tuple[Node, Node]
+    throughput: float
+    accuracy: Accuracy
+
+    def __init__(self, model: ClosedTandem, method: str) -> None:
+        fewest, most = model._range_at_second()
+        # A finished job that a blocked server holds is one more level at that end.
+        holds = model.blocking == "after_service"
+        lowest, highest = (
+            fewest - (holds and fewest > 0),
+            most + (holds and most < model.population),
+        )
+        buffer = Buffer.between(
+            model.first, model.second, model.feedback, highest - lowest, stops=True
+        )
+        levels = solve_by_product_forms(buffer) if method == "kronecker" else buffer.solve(method)
+        at_second = levels.count()._shifted(lowest)._at_least(fewest)._at_most(most)
+        throughput = buffer.throughput(levels)
+        queues = (
+            Node(at_second._subtracted_from(model.population), throughput, levels.mass_without(-1)),
+            Node(at_second, throughput, levels.mass_without(0)),
+        )
+        self._set(queues=queues, throughput=throughput, accuracy=levels.accuracy)
+
+    def __repr__(self) -> str:
+        return f"<ClosedTandem by {self.accuracy.method}: throughput {self.throughput:.6g}>"

@@ -1,0 +1,85 @@
+"""Two streams whose customers leave in pairs (Gün and Makowski, 3.4)."""
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore._numerics.accuracy import Accuracy
+from qbdcore._value import Frozen, Value
+from qbdcore.distributions._count import Count
+from qbdcore.distributions._phase_type import PhaseType, positive_duration
+from qbdcore.models._two_nodes.buffer import METHODS, Buffer, repeat_probabilities
+
+
+class PairedQueue(Value):
+    """A customer of one kind waits for one of the other, as a taxi does for a passenger.
+
+    Parameters
+    ----------
+    first, second : PhaseType
+        The gaps between the arrivals of each kind.
+    max_excess : pair of int
+        By how many each kind may lead; any further arrival of it is lost.
+    rejection : pair of float
+        For each kind, the probability that an arrival is lost anyway.
+    """
+
+    _parameters = ("first", "second", "max_excess", "rejection")
+    first: PhaseType
+    second: PhaseType
+    max_excess: tuple[int, int]
+    rejection: tuple[float, float]
+
+    def __init__(
+        self,
+        *,
+        first: PhaseType,
+        second: PhaseType,
+        max_excess: tuple[int, int],
+        rejection: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        self._set(
+            first=positive_duration("first", first),
+            second=positive_duration("second", second),
+            max_excess=checks.pair(
+                "max_excess", max_excess, lambda name, x: checks.size(name, x, 0)
+            ),
+            rejection=repeat_probabilities("rejection", rejection),
+        )
+        if not any(self.max_excess):
+            raise ModelError("max_excess is (0, 0), so nobody may wait for a partner. Raise one.")
+
+    def solve(
+        self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE
+    ) -> "PairedQueueSolution":
+        """The steady state, by "level_reduction", "strip_doubling" or "explicit_r"."""
+        method, _ = checks.choice("method", method, METHODS), checks.tolerance(tol)
+        return PairedQueueSolution(self, method)
+
+
+class PairedQueueSolution(Frozen):
+    """The steady state of a `PairedQueue`.
+
+    Attributes
+    ----------
+    excess : count
+        The number of the first kind waiting, minus that of the second.
+    throughput : float
+        Pairs formed in a unit of time.
+    accuracy
+        The method and its measured residual.
+    """
+
+    _measures = ("excess", "throughput")
+    excess: Count
+    throughput: float
+    accuracy: Accuracy
+
+    def __init__(self, model: PairedQueue, method: str) -> None:
+        buffer = Buffer.between(
+            model.first, model.second, model.rejection, sum(model.max_excess), stops=False
+        )
+        levels = buffer.solve(method)
+        self._set(excess=levels.count()._shifted(-model.max_excess[1]), accuracy=levels.accuracy)
+        self._set(throughput=buffer.throughput(levels))
+
+    def __repr__(self) -> str:
+        return f"<PairedQueue by {self.accuracy.method}: throughput {self.throughput:.6g}>"
