@@ -181,6 +181,10 @@ def test_jumps_count_by_their_length_in_the_load():
     assert caught.value.load == 1.5
 
 
+def wider_at_five(n):
+    return level_of(np.eye(1 + (n == 5)), up=np.eye(1 + (n == 5)))
+
+
 SCALAR = {"down": [[2]], "local": [[-3]], "up": [[1]]}
 
 
@@ -196,7 +200,7 @@ SCALAR = {"down": [[2]], "local": [[-3]], "up": [[1]]}
         ("qc.FiniteQBD(**SCALAR, levels=9).solve().probabilities(9)", "last level.*is 8"),
         ("qc.LevelDependentQBD(lambda n: SCALAR)", r"level\(0\) is"),
         (
-            "qc.LevelDependentQBD(lambda n: level_of(np.eye(1 + (n == 5)), up=np.eye(1 + (n == 5))), 9).solve()",
+            "qc.LevelDependentQBD(wider_at_five, 9).solve()",
             "up of level 4.*level 5",
         ),
         (

@@ -72,6 +72,8 @@ def test_a_failure_is_one_message_and_an_exit_status(arguments, status, message,
 
 ONE, HALF = '{type = "exponential", rate = 1}', '{type = "exponential", rate = 0.5}'
 SCALAR = "down = [[2]]\nlocal = [[-3]]"
+PAIR = f"first = {ONE}\nsecond = {ONE}"
+FULL = '{type = "level", down = [[2]], local = [[-2]]}'
 EMPTY = '{type = "level", local = [[-1]], up = [[1]]}'
 
 
@@ -94,17 +96,17 @@ EMPTY = '{type = "level", local = [[-1]], up = [[1]]}'
             "wait mean",
             0.5,
         ),
-        (f'"transfer_line"\nfirst = {ONE}\nsecond = {ONE}\ncapacity = 3', "throughput", 0.75),
+        (f'"transfer_line"\n{PAIR}\ncapacity = 3', "throughput", 0.75),
         (
-            f'"closed_tandem"\nfirst = {ONE}\nsecond = {ONE}\npopulation = 4\ncapacities = [inf, 2]',
+            f'"closed_tandem"\n{PAIR}\npopulation = 4\ncapacities = [inf, 2]',
             "queues 0 customers mean",
             3,
         ),
-        (f'"paired_queue"\nfirst = {ONE}\nsecond = {ONE}\nmax_excess = [1, 5]', "excess mean", -2),
+        (f'"paired_queue"\n{PAIR}\nmax_excess = [1, 5]', "excess mean", -2),
         (f'"product_form_queue"\narrival_rate = 0.5\nservice = {ONE}', "customers mean", 1),
         (f'"finite_qbd"\n{SCALAR}\nup = [[1]]\nlevels = 2', "level mean", 1 / 3),
         (
-            f'"level_dependent_qbd"\nlevel = [{EMPTY}, {{type = "level", down = [[2]], local = [[-2]]}}]',
+            f'"level_dependent_qbd"\nlevel = [{EMPTY}, {FULL}]',
             "level mean",
             1 / 3,
         ),

@@ -143,3 +143,9 @@ def test_a_constant_has_the_methods_of_a_duration():
 def test_what_is_not_mg1_is_refused(options, message):
     with pytest.raises(qc.ModelError, match=message):
         qc.Queue(**{"arrivals": qc.Poisson(0.5), "service": qc.Deterministic(1)} | options).solve()
+
+
+def test_a_low_quantile_of_the_sojourn_is_found_beside_the_shortest_service():
+    """Below 2, M/G/1 with service from 1 to 2 has P(T <= 1 + x) = idle (exp(rate x) - 1) / rate."""
+    x = mg1(0.5, stats.uniform(1, 1)).sojourn.ppf(1e-3) - 1
+    close(0.25 * math.expm1(0.5 * x) / 0.5, 1e-3, 1e-7)

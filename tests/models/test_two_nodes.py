@@ -31,7 +31,8 @@ def closed_pair(services, population, capacities, feedback, blocking):
                 and (room or blocking == "after_service")
             ):
                 ends = []
-                for changed[node], p in enumerate(services[node].initial):
+                for first_phase, p in enumerate(services[node].initial):
+                    changed[node] = first_phase
                     ends += [(end, p * q) for end, q in settled(at_second, tuple(changed)) if p]
                 return ends
         return [((at_second, phases), 1)]
@@ -44,7 +45,8 @@ def closed_pair(services, population, capacities, feedback, blocking):
                 moves = [
                     *enumerate(service.generator[phase] + ending * feedback[node] * service.initial)
                 ]
-                for changed[node], rate in [*moves, (HOLDING, ending * (1 - feedback[node]))]:
+                for new, rate in [*moves, (HOLDING, ending * (1 - feedback[node]))]:
+                    changed[node] = new
                     yield from ((end, rate * p) for end, p in settled(at_second, tuple(changed)))
 
     start = settled(min(population, capacities[1] or population), (IDLE, IDLE))[0][0]

@@ -22,17 +22,19 @@ _NOISY, _HOPELESS = 2000, 50_000
 
 def smooth_panels(function: Callable[[Floats], Floats], edges: Floats) -> Floats:
     """More edges, between which a polynomial of degree 16 matches the function."""
-    found, starts, stops, floor = [edges], edges[:-1], edges[1:], 1e-300
+    found, starts, stops = [edges], edges[:-1], edges[1:]
     while len(starts):
         if len(starts) > _HOPELESS:
             raise ConvergenceError(
                 "the survival function of the service is too rough to integrate. "
                 "Replace the service by a fit from qc.fit."
             )
-        floor = 1e-14 if len(starts) > _NOISY else floor
         middles, halves = (starts + stops) / 2, (stops - starts) / 2
         values = function(middles[:, None] + halves[:, None] * _PROBES)
         error = np.abs((values[:, :, None] * _TO_LAST_COEFFICIENTS).sum(axis=1)).max(axis=1)
+        # Values that were found as 1 - cdf are multiples of its last digit, and no finer.
+        noisy = (values * 2.0**53 % 1 == 0).all(axis=1) | (len(starts) > _NOISY)
+        floor = np.where(noisy, 4e-15, 1e-300)
         # A jump is as good as found once it lies within rounding of its place.
         allowed = values.max(axis=1) * (1e-12 + 1e-15 * stops / halves) + floor
         rough = error > allowed

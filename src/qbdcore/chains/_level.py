@@ -148,4 +148,6 @@ def joined(levels: Sequence[Level], *, keep_top: bool = False) -> tuple[Moves, I
             targets = np.minimum(np.maximum(sources + change, 0), len(levels) - 1)
             corners = Moves(edges[sources], edges[targets], np.ones(len(sources)), (edges[-1],) * 2)
             parts.append(corners.tiled(Moves.from_dense(block)))
-    return Moves.total(parts).off_diagonal(), edges
+    moves = Moves.total(parts)
+    parts.clear()  # before the next copy is made
+    return moves.off_diagonal(), edges

@@ -15,6 +15,7 @@ from qbdcore.distributions._deterministic import Deterministic
 
 # The panels reach from the mean over the first of these to the mean times the second.
 _NEAREST, _FURTHEST = 2.0**50, 2.0**330
+_MOST_ATOMS = 5000
 
 
 def is_general(value: object) -> bool:
@@ -55,8 +56,8 @@ class GeneralDuration:
             self._quietly("sf" if hasattr(self._given, "sf") else "ccdf", x * self._unit)
         )
 
-    def cdf(self, x: float) -> float:
-        return float(self._quietly("cdf", x * self._unit))
+    def cdf(self, x: Any) -> Any:
+        return self._quietly("cdf", x * self._unit)
 
     def pdf(self, x: float) -> float:
         if not hasattr(self._given, "pdf"):
@@ -73,16 +74,31 @@ class GeneralDuration:
         # Stop where the function has vanished, or is only the rounding of 1 - cdf.
         values = self.sf(edges)
         spent = (values[1:] <= 0) | ((values[1:] < 1e-14) & (values[1:] >= values[:-1]))
-        return smooth_panels(self.sf, edges[: spent.argmax() + 2] if spent.any() else edges)
+        edges = edges[: spent.argmax() + 2] if spent.any() else edges
+        if self.is_constant or not self._is_on_integers() or edges[-1] * self._unit > _MOST_ATOMS:
+            return smooth_panels(self.sf, edges)
+        return np.union1d(edges, self.least + np.arange(edges[-1] * self._unit) / self._unit)
+
+    def _is_on_integers(self) -> bool:
+        """Then its jumps are known, and need no search."""
+        from scipy.stats import rv_discrete
+
+        family = getattr(self._given, "dist", None)
+        return isinstance(family, rv_discrete) and not hasattr(family, "xk")
 
     def rule(self, start: float, stop: float, cuts: Floats | None = None) -> tuple[Floats, Floats]:
         """Nodes and weights for integrals of sf times a function that is smooth between `cuts`."""
-        stop = min(stop, self._edges[-1])
-        edges = self._edges if cuts is None else np.union1d(self._edges, cuts)
-        inner = edges[(edges > start) & (edges < stop)]
-        nodes, weights = gauss_rule(np.concatenate([[min(start, stop)], inner, [stop]]))
+        nodes, weights = self.plain_rule(start, min(stop, self.reach), cuts)
         weights *= self.sf(nodes)
         return nodes[weights > 0], weights[weights > 0]
+
+    def plain_rule(
+        self, start: float, stop: float, cuts: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Likewise, but without the factor sf."""
+        edges = self._edges if cuts is None else np.union1d(self._edges, cuts)
+        inner = edges[(edges > start) & (edges < stop)]
+        return gauss_rule(np.concatenate([[min(start, stop)], inner, [stop]]))
 
     @property
     def reach(self) -> float:

@@ -109,7 +109,7 @@ class Queue(Value):
         if self.capacity is not None and self.capacity < self.servers:
             raise ModelError(
                 f"capacity is {self.capacity}, below the {self.servers} servers. It counts those "
-                f"in service too, so for {self.capacity} waiting use {self.capacity + self.servers}."
+                f"in service too: for {self.capacity} waiting use {self.capacity + self.servers}."
             )
         if admitting.at(0) == 0:
             raise ModelError("admission is 0 for an empty queue, so nobody is served. Raise it.")

@@ -34,7 +34,7 @@ _Complex: TypeAlias = np.ndarray[Any, Any]
 
 _SOUGHT, _ACCEPTED, _ACCEPTED_DENSITY = 1e-8, 1e-6, 1e-4
 # A constant service has the sharpest kinks, but also a transform in closed form.
-_MOST_TERMS, _MOST_CLOSED_FORM_TERMS = 1024, 2**16
+_MOST_TERMS, _MOST_CLOSED_FORM_TERMS = 4096, 2**16
 
 
 class _InvertedDuration(Frozen, ABC):
@@ -52,7 +52,8 @@ class _InvertedDuration(Frozen, ABC):
     def _pdf(self, x: float) -> float: ...
 
     @abstractmethod
-    def _cdf(self, x: float) -> float: ...
+    def _cdf(self, x: float, least: float = 0) -> float:
+        """A value below `least` need only be accurate relative to that."""
 
     @abstractmethod
     def _sf(self, x: float) -> float: ...
@@ -98,7 +99,7 @@ class _InvertedDuration(Frozen, ABC):
         from scipy.optimize import brentq
 
         def short_of(x: float) -> float:
-            return below - self._cdf(x) if below < above else self._sf(x) - above
+            return below - self._cdf(x, below) if below < above else self._sf(x) - above
 
         low, step = self._least, 1 / (1 - self._load)
         if above == 0 or short_of(low) <= 0:
@@ -176,12 +177,14 @@ class Wait(_InvertedDuration):
     def _sf(self, x: float) -> float:
         return self._inverted(x, self._z(x), lambda t: t.z * t.k / t.rest, jump=self._load)
 
-    def _cdf(self, x: float) -> float:
+    def _cdf(self, x: float, least: float = 0) -> float:
         if (above := self._sf(x)) < 0.5:
             return 1 - above
         idle = 1 - self._load
         known = idle * (1 + self._load - self._z(x))
-        return self._inverted(x, known, lambda t: idle * t.k**2 / (t.s * t.rest), tilt=False)
+        return self._inverted(
+            x, known, lambda t: idle * t.k**2 / (t.s * t.rest), tilt=False, least=least
+        )
 
     def _pdf(self, x: float) -> float:
         idle = 1 - self._load
@@ -212,6 +215,7 @@ class Wait(_InvertedDuration):
         *,
         jump: float = 0,
         tilt: bool = True,
+        least: float = 0,
         accepted: float = _ACCEPTED,
     ) -> float:
         """`known` plus the remainder at x.
@@ -238,6 +242,7 @@ class Wait(_InvertedDuration):
                     known=known + kinked,
                     decay=decay,
                     most_terms=terms,
+                    least=least,
                     tolerance=_SOUGHT,
                 )
             if (best := min(best, found, key=lambda pair: pair[1]))[1] <= _SOUGHT:
@@ -290,10 +295,22 @@ class _Transforms:
         else:
             nodes, weights = service.rule(0, end, np.arange(0, end, 10 / np.abs(s).max()))
             mass = load * weights.sum()
-            gap = -load * np.array([(np.expm1(-point * nodes) * weights).sum() for point in s])
+            gap = load * _gaps(s, nodes, weights)
         self.s, self.k, self.rest, self._gap = s, mass - gap, (1 - load) + beyond + gap, gap
         self.z = (gap - beyond * np.expm1(-s * stop) if beyond else gap) / s
         self.service = 1 - s * self.k / load
+
+
+def _gaps(s: _Complex, nodes: Floats, weights: Floats) -> _Complex:
+    """The weighted sums of 1 - exp(-s x), at equally spaced points s."""
+    gaps, terms = np.empty(len(s), complex), -np.expm1(-s[0] * nodes) * weights + 0j
+    spacing = (s[-1] - s[0]) / max(len(s) - 1, 1)
+    turn, added = np.exp(-spacing * nodes), -np.expm1(-spacing * nodes) * weights
+    for i in range(len(s)):
+        gaps[i] = terms.sum()
+        terms *= turn
+        terms += added
+    return gaps
 
 
 class Sojourn(_InvertedDuration):
@@ -319,16 +336,20 @@ class Sojourn(_InvertedDuration):
             x, known, lambda t: (t.z + idle * t.k / self._load) * t.k / t.rest, jump=1
         )
 
-    def _cdf(self, x: float) -> float:
+    def _cdf(self, x: float, least: float = 0) -> float:
         if self._service.is_constant:
-            return self._wait._cdf(x - 1)
-        if (above := self._sf(x)) < 0.99:
-            return 1 - above
-        idle = 1 - self._load
-        if (known := idle * self._service.cdf(x)) == 0:
-            return 0.0
+            return self._wait._cdf(x - 1, least)
+        idle, load = 1 - self._load, self._load
+        known = idle * float(self._service.cdf(x))
+        if x <= 2 * self._least:
+            # Until the shortest service can end, the density of the wait is a plain exponential.
+            nodes, weights = self._service.plain_rule(self._least, x)
+            waits = idle * load * np.exp(load * (x - nodes))
+            return known + float((weights * waits * self._service.cdf(nodes)).sum())
+        if known == 0 or (above := self._sf(x)) < 0.99:
+            return 1 - above if known else 0.0
         return self._wait._inverted(
-            x, known, lambda t: idle * t.k * t.service / (t.s * t.rest), tilt=False
+            x, known, lambda t: idle * t.k * t.service / (t.s * t.rest), tilt=False, least=least
         )
 
     def _pdf(self, x: float) -> float:
