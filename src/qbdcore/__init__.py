@@ -27,6 +27,7 @@ _MODULES = {
     "distributions._families": "Coxian Erlang Exponential HyperExponential HypoExponential",
     "distributions._phase_type": "PhaseType",
     "files._model_file": "read_model",
+    "files._trace": "read_trace",
     "distributions._deterministic": "Deterministic",
     "models._product_form": "ProductFormQueue",
     "models._two_nodes.closed_tandem": "ClosedTandem",

@@ -31,6 +31,7 @@ from qbdcore.distributions._families import (
 )
 from qbdcore.distributions._phase_type import PhaseType as PhaseType
 from qbdcore.files._model_file import read_model as read_model
+from qbdcore.files._trace import read_trace as read_trace
 from qbdcore.models._product_form import ProductFormQueue as ProductFormQueue
 from qbdcore.models._queue.model import Queue as Queue
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
@@ -86,5 +87,6 @@ __all__ = [
     "minimum",
     "mixture",
     "read_model",
+    "read_trace",
     "with_breakdowns",
 ]

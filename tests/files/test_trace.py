@@ -26,9 +26,10 @@ def read(folder, log):
     [
         LOG,
         LOG.replace(",", ";"),
+        LOG.replace("2024-03-31", "31/03/2024"),
         LOG.replace(",", "\t").replace("\n", "\n\n"),
         LOG.replace("time,tokens", ' Time , "TOKENS"'),
-        "time,tokens\n" + "".join(f"{17 * 10**17 + t},{1 + 4 * (t > 2)}\n" for t in (0, 1, 2, 12)),
+        "time,tokens\n" + "".join(f"17{t:08}{0:09},{1 + 4 * (t > 2)}\n" for t in (0, 1, 2, 12)),
         "time,tokens\n20240331235958,1\n20240331235959,1\n20240401000000,1\n20240401000010,5",
         "time,tokens\n112,5\n102,1\n101,1\n100,1",
         LOG.replace("000,", "+02:00,").replace(
@@ -52,10 +53,9 @@ def test_a_trace_is_fitted_to_the_moments_of_its_gaps_and_values(log, tmp_path):
         (LOG.replace(",5", ",-5"), "line 5 .*negative"),
         (LOG.replace(",5", ",5,5"), "line 5 .*3 cells"),
         (LOG.replace(",5", ',"5'), "line 5 .*quotes"),
-        (LOG.replace(",5", ",1"), "every value of tokens is 1"),
+        (LOG.replace(",5", ",1"), "in service: every value is 0.25"),
         (LOG.replace("04-01 00:00:10", "04-31 00:00:10"), "line 5 .*must be a time"),
         (LOG.replace("10.5000000", "10.5Z"), "line 5 .*zone"),
-        (LOG.replace("2024-03-31", "31/03/2024"), "line 2 "),
         ("time,tokens\n" + "1,1\n3,2\n" * 4, "like gaps"),
         ("time,tokens\n1,1\n", "at least 3"),
         ("\n", "empty"),

@@ -91,6 +91,12 @@ def flag(name: str, value: object) -> bool:
     raise ModelError(f"{name} is {shown(value)}, but must be true or false.")
 
 
+def text(name: str, value: object) -> str:
+    if not isinstance(value, str):
+        raise ModelError(f"{name} is {shown(value)}, but must be text in quotes.")
+    return value
+
+
 def tolerance(value: object, least: float = 1e-16) -> float:
     if value is DEFAULT_TOLERANCE:
         return DEFAULT_TOLERANCE

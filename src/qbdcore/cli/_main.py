@@ -4,10 +4,12 @@ import argparse
 import json
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from qbdcore._errors import ModelError, QbdError, TooLargeError
+from qbdcore.cli import _fit
 from qbdcore.cli._report import print_table, report
 from qbdcore.cli._settings import apply_setting
 from qbdcore.files._model_file import built_model, read_document
@@ -18,7 +20,10 @@ _FAILED, _BAD_INPUT = 1, 2
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        arguments.run(arguments)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _print_warning
+            arguments.run(arguments)
         sys.stdout.flush()
     except QbdError as error:
         print(f"qbdcore: {error}", file=sys.stderr)
@@ -31,6 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _FAILED
     return 0
+
+
+def _print_warning(message: object, *details: object, **more: object) -> None:
+    print(f"qbdcore: warning: {message}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -57,6 +66,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--method", default="auto", help="a method by name (default: the fastest)")
     solve.add_argument("--json", action="store_true", help="print JSON instead of a table")
     solve.set_defaults(run=_solve)
+    fit = commands.add_parser("fit", help="fit a column of a log", allow_abbrev=False)
+    _fit.add_arguments(fit)
+    fit.set_defaults(run=_fit.run)
     return parser
 
 

@@ -5,7 +5,8 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,7 @@ from typing import Any
 import qbdcore
 from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._numerics import checks
-from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.files._text import read_text
-from qbdcore.files._trace import fitted_trace
 
 
 def _by_type(names: str) -> dict[str, str]:
@@ -77,13 +76,43 @@ def _built(path: Path, key: str, value: Any) -> Any:
     if not isinstance(value, dict):
         return value
 
-    def trace(file: str, column: str | None = None, scale: float = 1.0) -> PhaseType:
-        for name, text in (("file", file), ("column", "" if column is None else column)):
-            if not isinstance(text, str):
-                raise ModelError(f"{name} is {checks.shown(text)}, but must be text in quotes.")
-        return fitted_trace(path.parent / file, column, scale, timestamps=key == "arrivals")
+    return _called(path, key, value, {**_PARTS, "trace": partial(_trace, path, key)})
 
-    return _called(path, key, value, {**_PARTS, "trace": trace})
+
+def _trace(
+    path: Path,
+    key: str,
+    file: str,
+    column: str | None = None,
+    kind: str | None = None,
+    phases: int | None = None,
+    scale: float | None = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Any:
+    # Here, since fitting takes longer to import than most models take to solve.
+    from qbdcore.files._fitted import fitted
+    from qbdcore.files._trace import read_with_kind
+
+    log = path.parent / checks.text("file", file)
+    if not os.path.lexists(log):
+        log = path.parent / file.replace("\\", "/")  # as written on Windows
+    phases = None if phases is None else checks.whole_number("phases", phases, least=1)
+    usual = "times" if key == "arrivals" or key.startswith("sources.") else "durations"
+    options = scale, day_first, decimal, format, encoding, sheet
+    return fitted(*read_with_kind(log, column, kind, usual, *options), phases)
+
+
+def fitted_traces(path: Path, value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """Each trace in a model file, by its key."""
+    if isinstance(value, dict) and value.get("type") == "trace":
+        yield key, _built(path, key, value)
+    elif isinstance(value, dict | list):
+        for name, part in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from fitted_traces(path, part, f"{key}.{name}" if key else str(name))
 
 
 def _called(

@@ -1,34 +1,108 @@
 """The one place where a user's file becomes text."""
 
 import codecs
+import io
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
 from qbdcore._numerics.memory import require_memory
 
 # UTF-32 comes first, since its mark begins with that of UTF-16.
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ((codecs.BOM_UTF8,), "utf-8-sig"),
 )
-# As Python objects, the cells of a table take this many times the room of their text.
+# Windows, DOS and the old Mac. They agree on digits, so only a name can tell them apart.
+_CODE_PAGES = [
+    *(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874)),
+    *(f"cp{n}" for n in (932, 936, 949, 950, 850, 866)),
+    "mac_roman",
+]
+_CONTROLS = {chr(code) for code in range(32)} - set("\t\n\r\f\x1a\x1b")
+_HEAD = 1 << 16
+# As Python objects, the contents of a model file take this many times the room of their text.
 _GROWTH = 12
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, or what a byte-order mark declares, with every line ending in a line feed."""
+@contextmanager
+def opened(path: Path) -> Iterator[BinaryIO]:
+    """Its bytes, in a file that can be read twice."""
     try:
-        require_memory(_GROWTH * path.stat().st_size, f"reading {path}", "Use a part of it.")
-        data = path.read_bytes()
+        is_pipe = stat.S_ISFIFO(path.stat().st_mode)
+        file = path.open("rb")
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ModelError(f"cannot read {path}: {reason}. Check the path.") from None
-    encoding = next((name for marks, name in _MARKS if data.startswith(marks)), "utf-8-sig")
+    with file:
+        yield io.BytesIO(file.read()) if is_pipe else file
+
+
+def size_of(file: BinaryIO) -> int:
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    return size
+
+
+@contextmanager
+def as_text(
+    path: Path,
+    file: BinaryIO,
+    encoding: str | None = None,
+    makes_sense: Callable[[str], bool] = bool,
+) -> Iterator[io.TextIOWrapper]:
+    """With every line ending in a line feed.
+
+    A file that is not Unicode is read in the first code page in which its beginning `makes_sense`.
+    """
+    head = file.read(_HEAD)
+    encoding = encoding or _marked_encoding(head)
+    if encoding is not None:
+        try:
+            beginning = head.decode(encoding, "replace")
+        except (LookupError, ValueError):
+            raise ModelError(
+                f'unknown encoding {checks.shown(encoding)}. Use a name such as "cp1250".'
+            ) from None
+    else:
+        beginning = head.decode("latin-1")
+    if _CONTROLS.intersection(beginning):
+        raise ModelError(f"{path} is not a text file that can be read. Save it as UTF-8 text.")
+    if encoding is None:
+        pages = (page for page in _CODE_PAGES if makes_sense(head.decode(page, "replace")))
+        encoding = "utf-8" if _is_utf8(head) else next(pages, "cp1252")
+    file.seek(0)
+    # A byte that is not of the encoding spoils only its own cell, which is reported if it is used.
+    with io.TextIOWrapper(file, encoding, "replace") as text:
+        yield text
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    for marks, name in _MARKS:
+        if head.startswith(marks):
+            return name
+    # Digits in UTF-16 without a mark: every other byte is 0.
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _is_utf8(head: bytes) -> bool:
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"line {line} of {path} is not Unicode text. Save it as UTF-8.") from None
-    if "\0" in text:
-        raise ModelError(f"{path} is not a text file that can be read. Save it as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def read_text(path: Path) -> str:
+    with opened(path) as file:
+        require_memory(_GROWTH * size_of(file), f"reading {path}", "Is it a model file?")
+        with as_text(path, file) as text:
+            return text.read().removeprefix("\ufeff").removesuffix("\x1a")

@@ -1,93 +1,165 @@
-"""A column of a log as a stream of arrivals or as a duration, fitted to two moments."""
+"""A column of a log as times or durations."""
 
+import os
 import re
 from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 
-from qbdcore import fit
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._types import Floats
-from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.files._table import Column, read_column
+from qbdcore.files import _dates, _numbers
+from qbdcore.files._column import Column, cells_of
+from qbdcore.files._table import read_column
+from qbdcore.fit._times import looks_like_gaps
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_COMPACT_TIME = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d[0-5]\d[0-5]\d(\.\d+)?")
-_ZONE = re.compile(r":\d\d(\.\d*)?\s*(Z|[+-]\d\d(:?\d\d)?)$")
-# Seconds since 1970 have been above this since 1973.
-_LEAST_EPOCH = 1e8
-
-
-def fitted_trace(path: Path, column: str | None, scale: float, *, timestamps: bool) -> PhaseType:
-    """The distribution of a column's values, or of the gaps between them, times `scale`."""
-    scale = checks.positive("scale", scale)
-    table = read_column(path, column)
-    if len(table.cells) < 2 + timestamps:
-        raise ModelError(
-            f"{path} has {len(table.cells)} rows of data. A fit needs at least {2 + timestamps}."
-        )
-    samples = np.diff(np.sort(_times(table))) if timestamps else _durations(table)
-    if np.ptp(samples) <= 1e-6 * samples.max():
-        what = "gap between the times in" if timestamps else "value of"
-        raise ModelError(
-            f"every {what} {table.name} is {samples.max():.6g}, and no phase-type distribution "
-            'is constant. Use type = "erlang" with that mean and many stages.'
-        )
-    shares = samples / samples.max()
-    mean = float(shares.mean() * samples.max()) * scale
-    return fit.moments(mean=mean, scv=float(shares.var() / shares.mean() ** 2))
+KINDS = ("times", "gaps", "durations")
+# Seconds since 1970, from 1990 to 2100.
+_EPOCHS = 6.3e8, 4.1e9
+_NAMED_LIKE_TIMES = re.compile(
+    r"stamp|(?<!inter)(?<!inter[ _-])arriv|epoch|^(t|ts|time)$|_at$", re.I
+)
 
 
-def _numbers(column: Column, complaint: str) -> Floats:
-    import pandas as pd
+def read_trace(
+    file: str | os.PathLike[str],
+    column: str | None = None,
+    *,
+    kind: str | None = None,
+    scale: float | None = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Floats:
+    """One column of a log, in the order of its rows. A cell that cannot be read is an error.
 
-    values: Floats = pd.to_numeric(pd.Series(column.cells), errors="coerce").to_numpy(float)
-    if not (valid := np.abs(values) < 1e300).all():
-        raise column.fault(int(valid.argmin()), complaint)
-    return values
+    Parameters
+    ----------
+    file
+        Delimited text, one value a line, JSON Lines or an xlsx workbook.
+    column : str, optional
+        Its name, in any letter case and spacing; not needed if there is only one.
+    kind : "times", "gaps" or "durations", optional
+        What it holds. Times are counted from the earliest, and gaps are summed into times. By
+        default, dates are times, and so are numbers that look like them.
+    scale : float, optional
+        A factor on the numbers as they are written, dates and h:mm:ss being seconds. Without it,
+        a count of milli-, micro- or nanoseconds since 1970 becomes seconds too.
+    day_first : bool, optional
+        Whether 01/02/2024 is in February, where no other date settles it.
+    decimal : "." or ",", optional
+        The decimal mark, where no number settles it.
+    format : str, optional
+        A pattern of `datetime.strptime` for unusual dates, or "h:mm" or "m:ss" for 12:30.
+    encoding, sheet : str, optional
+        Of a text file, and of a workbook.
+    """
+    return read_with_kind(
+        Path(file), column, kind, None, scale, day_first, decimal, format, encoding, sheet
+    )[0]
 
 
-def _durations(column: Column) -> Floats:
-    values = _numbers(column, "but must be a number, such as 12.5.")
-    if values.min() < 0:
-        raise column.fault(int((values < 0).argmax()), "but a duration cannot be negative.")
-    return values
+def read_with_kind(
+    path: Path,
+    column: str | None = None,
+    kind: str | None = None,
+    default_kind: str | None = None,
+    scale: float | None = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> tuple[Floats, str]:
+    texts = {"column": column, "decimal": decimal, "format": format}
+    for name, text in (texts | {"encoding": encoding, "sheet": sheet}).items():
+        if text is not None:
+            checks.text(name, text)
+    kind = None if kind is None else checks.choice("kind", kind, KINDS)
+    factor = 1 if scale is None else checks.positive("scale", scale)
+    day_first = None if day_first is None else checks.flag("day_first", day_first)
+    table = read_column(path, column, encoding, sheet)
+    if not len(table):
+        raise ModelError(f"{path} has no rows of data below its header. Check the export.")
+    sample = cells_of(table.chunks[0])[:20]
+    has_dates = "%" in (format or "") or 2 * sum(map(_dates.is_date, sample)) > len(sample)
+    chosen = (
+        kind or default_kind or ("times" if has_dates else _likely_kind(table, decimal, format))
+    )
+    if chosen != "times":
+        if has_dates:
+            raise table.fault(0, f"a date, but {chosen} are expected. Check column, or set kind.")
+        values = _numbers.durations(table, decimal, format)
+    elif has_dates:
+        values = _dates.seconds(table, day_first, format)
+    else:
+        values = _numeric_times(table, decimal, format, to_seconds=scale is None)
+        if kind is None and looks_like_gaps(values) and abs(_first(table, decimal)) < 1e8:
+            raise ModelError(
+                f"{table.name} in {path} goes up and down like gaps, not like times. "
+                'Set kind to "gaps" or "times", whichever it holds.'
+            )
+    with np.errstate(over="ignore"):
+        values *= factor
+        values = np.cumsum(np.append(0, values)) if chosen == "gaps" else values
+    if not values.max() < np.inf:
+        raise ModelError(f"{table.name} in {path} overflows with a scale of {factor:g}. Lower it.")
+    return values, chosen
 
 
-def _times(column: Column) -> Floats:
-    """Plain numbers as they are, and dates as seconds."""
-    if _ISO_DATE.match(column.cells[0]):
-        return _seconds(column)
-    if all(map(_COMPACT_TIME.fullmatch, column.cells)):
-        iso = [
-            f"{cell[:4]}-{cell[4:6]}-{cell[6:8]}T{cell[8:10]}:{cell[10:12]}:{cell[12:]}"
-            for cell in column.cells
-        ]
-        return _seconds(column._replace(cells=iso))
-    times = _numbers(column, "but must be a number or a time such as 2024-03-31 14:05:09.")
-    rises, falls = (np.diff(times) > 0).sum(), (np.diff(times) < 0).sum()
-    if min(rises, falls) > len(times) / 4 and times.min() < _LEAST_EPOCH:
-        raise ModelError(
-            f"{column.name} in {column.path} goes up and down like gaps, but arrivals are read "
-            "from times. Sort the times, or replace gaps by their running total."
-        )
+def _first(column: Column, decimal: str | None) -> float:
+    return float(np.nan_to_num(float(_numbers.number_reader(column, decimal)(column.cell(0)))))
+
+
+def _epoch_power(values: Floats) -> int | None:
+    """The power of ten that makes seconds since 1970 of them, if any does."""
+    low, high = values.min(), values.max()
+    return next(
+        (n for n in (0, 3, 6, 9) if _EPOCHS[0] < low / 10**n <= high / 10**n < _EPOCHS[1]), None
+    )
+
+
+def _likely_kind(column: Column, decimal: str | None, clock: str | None) -> str:
+    values = _numbers.numbers(column, decimal, clock, "a number or a time")
+    is_named = _NAMED_LIKE_TIMES.search(column.name) and not looks_like_gaps(values)
+    return "times" if is_named or _epoch_power(values) is not None else "durations"
+
+
+def _numeric_times(
+    column: Column, decimal: str | None, clock: str | None, to_seconds: bool
+) -> Floats:
+    times = _numbers.numbers(
+        column, decimal, clock, "a number or a time such as 2024-03-31 14:05:09"
+    )
+    if column.holds(":"):
+        steps = np.diff(times)
+        leaps = np.flatnonzero(np.abs(steps) > 43200)
+        if (
+            len(leaps)
+            and min((steps > 0).sum(), (steps < 0).sum()) <= max(1, len(times) / 10)
+            and times.max() < 86400
+        ):
+            raise column.fault(int(leaps[0]) + 1, "so the log passes midnight. Add the dates.")
+    if times.min() < 1e8 or column.holds(":"):
+        return times - float(times.min())
+    power = _epoch_power(times)
+    middle = _epoch_power(np.quantile(times, [0.25, 0.75], method="lower"))
+    if power is None and middle is not None:
+        stray = np.abs(np.log(times / np.median(times))).argmax()
+        raise column.fault(int(stray), "unlike the other times since 1970. Write all in one unit.")
     # In decimal, since doubles near a count of nanoseconds since 1970 are 256 apart.
-    first = Decimal(column.cells[0])
-    return np.array([float(Decimal(cell) - first) for cell in column.cells])
-
-
-def _seconds(column: Column) -> Floats:
-    import pandas as pd
-
-    cells = pd.Series(column.cells)
-    moments = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
-    if not (valid := (moments.notna() & cells.str.match(_ISO_DATE.pattern)).to_numpy()).all():
-        raise column.fault(int(valid.argmin()), "but must be a time such as 2024-03-31 14:05:09.")
-    zoned = [_ZONE.search(cell) is not None for cell in column.cells]
-    if len(set(zoned)) > 1:
-        raise column.fault(
-            zoned.index(not zoned[0]), "but either all times or none must name their zone."
-        )
-    return np.asarray((moments - moments.min()) / pd.Timedelta(seconds=1), float)
+    rewritten, unit = (
+        _numbers.number_reader(column, decimal),
+        10 ** (power or 0) if to_seconds else 1,
+    )
+    earliest = Decimal(rewritten(column.cell(int(times.argmin()))))
+    is_pointed = rewritten("0.5") == "0.5"
+    for start, chunk in column.parts():
+        cells = cells_of(chunk)
+        plain = cells if is_pointed and _numbers.PLAIN.fullmatch(chunk) else map(rewritten, cells)
+        times[start : start + len(cells)] = [float((Decimal(x) - earliest) / unit) for x in plain]
+    return times - float(times.min())

@@ -1,5 +1,16 @@
-"""Phase-type distributions that stand in for measured ones."""
+"""Phase-type distributions and Markovian arrival processes that stand in for measured ones."""
 
+from qbdcore.fit._arrivals import arrivals
+from qbdcore.fit._durations import distribution, samples
 from qbdcore.fit._moments import moments
+from qbdcore.fit._quality import FittedDuration, FittedStream, Quality
 
-__all__ = ["moments"]
+__all__ = [
+    "FittedDuration",
+    "FittedStream",
+    "Quality",
+    "arrivals",
+    "distribution",
+    "moments",
+    "samples",
+]

@@ -1,0 +1,74 @@
+"""The stream or duration that stands for a trace in a model, and how a model file writes it."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from qbdcore import fit
+from qbdcore._errors import ModelError
+from qbdcore._types import Floats
+from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.fit._backlog import clustering
+from qbdcore.fit._drift import drift
+from qbdcore.streams._map import MAP
+
+
+def fitted(values: Floats, kind: str, phases: int | None) -> PhaseType | MAP:
+    """Without `phases`, to the mean and variance of the durations or of the gaps."""
+    if kind == "durations":
+        return _two_moments(values, "value") if phases is None else fit.samples(values, phases)
+    times = np.sort(values)
+    if phases is not None:
+        return fit.arrivals(times, phases)
+    gaps = np.diff(times)
+    gap = _two_moments(gaps, "gap")
+    if (factor := clustering(gaps / gaps.mean())) > 1.5:
+        warnings.warn(
+            f"The arrivals come in runs, which makes one server's queue {factor:.2g} times as long "
+            "as with independent gaps. A fit of two moments misses that: set phases = 8.",
+            stacklevel=2,
+        )
+    if warning := drift(times):
+        warnings.warn(warning, stacklevel=2)
+    return gap
+
+
+def _two_moments(samples: Floats, what: str) -> PhaseType:
+    if len(samples) < 2:
+        raise ModelError(f"a fit needs at least {2 + (what == 'gap')} rows of data. Give more.")
+    if np.ptp(samples) <= 1e-6 * samples.max():
+        raise ModelError(
+            f"every {what} is {samples.max():.6g}, and no phase-type distribution is constant. "
+            'Use type = "erlang" with that mean and many stages.'
+        )
+    shares = samples / samples.max()
+    mean = float(shares.mean() * samples.max())
+    return fit.moments(mean=mean, scv=float(shares.var() / shares.mean() ** 2))
+
+
+def as_table(part: PhaseType | MAP) -> dict[str, Any]:
+    if isinstance(part, MAP):
+        return {"type": "map", "D0": part.D0.tolist(), "D1": part.D1.tolist()}
+    return {
+        "type": "phase_type",
+        "initial": part.initial.tolist(),
+        "generator": part.generator.tolist(),
+    }
+
+
+def as_toml(key: str, part: PhaseType | MAP) -> str:
+    """With dotted keys, so that it can stand anywhere among the other keys of its table."""
+    lines = []
+    for name, value in as_table(part).items():
+        if isinstance(value, str):
+            lines.append(f'{key}.{name} = "{value}"')
+        elif isinstance(value[0], list):
+            lines += [f"{key}.{name} = [", *(f"  {_row(row)}," for row in value), "]"]
+        else:
+            lines.append(f"{key}.{name} = {_row(value)}")
+    return "\n".join(lines)
+
+
+def _row(numbers: list[float]) -> str:
+    return f"[{', '.join(repr(number or 0) for number in numbers)}]"
