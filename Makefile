@@ -11,7 +11,7 @@ demo: .venv/built
 test: .venv/built .venv/extra-test
 	$(BIN)/python -m pytest -q
 
-lint: .venv/extra-lint
+lint: .venv/extra-lint .venv/extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	PATH="$(BIN):$$PATH" cython-lint src/qbdcore/_kernels/*.pyx src/qbdcore/_kernels/*.pxd

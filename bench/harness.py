@@ -13,6 +13,9 @@ import numpy as np
 from qbdcore._kernels.dense import SIMD_LEVEL
 from qbdcore._kernels.threads import THREADS
 
+# The paths of the real traces that were given, by name.
+TRACES: dict[str, str] = {}
+
 
 @dataclass
 class Row:

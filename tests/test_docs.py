@@ -3,6 +3,8 @@
 import doctest
 import re
 import runpy
+import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -14,19 +16,48 @@ from qbdcore.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+# A block of text is a part of what the block before it prints.
+BLOCK = re.compile(r"```(python|toml|sh|text)\n(.*?)```", re.DOTALL)
 CLAIM = re.compile(r"^(\S.*?)  # (-?\d[\d.e+-]*)$", re.MULTILINE)
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if CODE.search(p.read_text("utf-8"))], ids=lambda p: p.name
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_the_figures_of_a_page_are_right_to_four_digits(page):
-    claims = []
-    code = "\n".join(CODE.findall(page.read_text("utf-8")))
-    exec(CLAIM.sub(r"claims.append((\1, \2))", code), {"claims": claims})
-    assert claims
-    assert [float(f"{found:.4g}") for found, _ in claims] == [stated for _, stated in claims]
+def test_the_blocks_of_a_page_run_and_its_figures_are_right_to_four_digits(
+    page, tmp_path, monkeypatch, capsys
+):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (tmp_path / "docs").mkdir()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names, printed = {"claims": []}, ""
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        capsys.readouterr()
+        if language == "python":
+            exec(CLAIM.sub(r"claims.append((\1, \2))", code), names)
+        elif language == "toml":
+            Path("model.toml").write_text(code)
+            assert main(["solve", "model.toml"]) == 0
+        elif language == "text":
+            assert code in printed
+        else:
+            run_commands(code, capsys)
+        printed = capsys.readouterr().out
+    assert [float(f"{found:.4g}") for found, _ in names["claims"]] == [
+        stated for _, stated in names["claims"]
+    ]
+
+
+def run_commands(code, capsys):
+    """Those of qbdcore. The others install it or run these tests."""
+    for line in code.replace("\\\n", "").splitlines():
+        command, _, output = line.partition(" > ")
+        program, *arguments = shlex.split(command, comments=True)
+        if program == "qbdcore":
+            assert main(arguments) == 0
+            if output:
+                Path(output).write_text(capsys.readouterr().out)
 
 
 def test_the_examples_in_docstrings_hold():

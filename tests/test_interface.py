@@ -1,5 +1,6 @@
 import ast
 import copy
+import json
 import pickle
 from pathlib import Path
 
@@ -84,3 +85,17 @@ qc.Queue(arrivals=qc.Poisson(1), service=qc.Erlang(2, mean=1), servers=2).solve(
 print(sorted({"pandas", "rich", "scipy.stats", "scipy.optimize"} & set(sys.modules)))
 """
     assert output_of(code) == "[]"
+
+
+def test_a_solution_prints_as_a_table_and_gives_plain_data():
+    solution = qc.Queue(arrivals=qc.Poisson(0.5), service=ONE).solve()
+    assert ["customers", "1", "1.41421", "0", "4", "6"] in map(str.split, str(solution).split("\n"))
+    assert "utilization</td><td>0.5</td>" in solution._repr_html_()
+    assert json.loads(json.dumps(solution.to_dict()))["measures"]["throughput"] == 0.5
+
+
+def test_a_measure_that_is_refused_leaves_the_others():
+    full = qc.Queue(arrivals=qc.Poisson(2), service=qc.Erlang(2, mean=1), capacity=10**12).solve()
+    data = full.to_dict()
+    assert (data["measures"]["wait"], list(data["refused"])) == (None, ["wait", "sojourn"])
+    assert data["refused"]["wait"] in repr(full)

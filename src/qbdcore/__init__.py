@@ -34,17 +34,20 @@ _MODULES = {
     "models._two_nodes.paired_queue": "PairedQueue",
     "models._two_nodes.transfer_line": "TransferLine",
     "models._queue.model": "Queue",
+    "planning._sizing": "largest smallest",
+    "planning._sweep": "sweep",
     "streams._batches": "BMAP BatchPoisson",
     "streams._families": "IPP MMPP Poisson Renewal",
     "streams._map": "MAP",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
-__all__ = sorted([*_HOMES, "fit"])
+_SUBMODULES = ("fit", "plot")
+__all__ = sorted([*_HOMES, *_SUBMODULES])
 
 
 def __getattr__(name: str) -> object:
-    if name == "fit":
-        return _import_module(".fit", __name__)
+    if name in _SUBMODULES:
+        return _import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module 'qbdcore' has no attribute {name!r}")
     globals()[name] = getattr(_import_module(f".{_HOMES[name]}", __name__), name)

@@ -1,4 +1,4 @@
-from qbdcore import fit as fit
+from qbdcore import fit as fit, plot as plot
 from qbdcore._errors import (
     ConvergenceError as ConvergenceError,
     ModelError as ModelError,
@@ -37,6 +37,8 @@ from qbdcore.models._queue.model import Queue as Queue
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
 from qbdcore.models._two_nodes.paired_queue import PairedQueue as PairedQueue
 from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
+from qbdcore.planning._sizing import largest as largest, smallest as smallest
+from qbdcore.planning._sweep import sweep as sweep
 from qbdcore.streams._batches import BMAP as BMAP, BatchPoisson as BatchPoisson
 from qbdcore.streams._families import (
     IPP as IPP,
@@ -83,10 +85,14 @@ __all__ = [
     "UnstableError",
     "fit",
     "fundamental_matrices",
+    "largest",
     "maximum",
     "minimum",
     "mixture",
+    "plot",
     "read_model",
     "read_trace",
+    "smallest",
+    "sweep",
     "with_breakdowns",
 ]

@@ -100,6 +100,7 @@ def test_a_workbook_is_read_by_its_cells(tmp_path):
         (lines("01/02/2024 10:00", "02/02/2024 10:00"), "day_first", False, [0, 31 * 86400]),
         (lines("x", "1,250", "2,500"), "decimal", ",", [1.25, 2.5]),
         (lines("x", "1,250", "2,500"), "decimal", ".", [1250, 2500]),
+        (lines("time", 45364.5, 45364.75), "scale", 86400, [0, 21600]),
         (lines("x", "1:30", "2:00"), "format", "h:mm", [5400, 7200]),
         (lines("x", "1:30", "2:00"), "format", "m:ss", [90, 120]),
     ],
@@ -124,8 +125,9 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
         (b"\x89PNG\r\n\x1a\n\0\0", "not a text file"),
         (b"PK\x03\x04broken", "not an xlsx workbook"),
         (b"", "empty"),
+        ('[\n {"durée": 1}\n]', "one JSON array"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_fault_is_named(content, message, tmp_path):
     with pytest.raises(qc.ModelError, match=message):

@@ -7,6 +7,9 @@ themselves, where its tiles would meet anyway, and give each panel to BLAS on on
 import math
 import os
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from qbdcore._kernels.container import processor_quotas
@@ -23,6 +26,7 @@ def _thread_count() -> int:
 
 
 THREADS = _thread_count()
+most_threads = ContextVar("most_threads", default=THREADS)
 
 
 class SerialBlas:
@@ -58,7 +62,7 @@ class SerialBlas:
                 for pool, _ in self._lowered:
                     pool.set_num_threads(1)
             self._callers += 1
-            return self._allowed
+            return min(self._allowed, most_threads.get())
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
@@ -69,3 +73,14 @@ class SerialBlas:
 
 
 serial_blas = SerialBlas()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For a caller that is one of many at work side by side."""
+    token = most_threads.set(1)
+    try:
+        with serial_blas:
+            yield
+    finally:
+        most_threads.reset(token)

@@ -3,13 +3,13 @@
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
+from qbdcore._solution import Solution
 from qbdcore._types import Floats
-from qbdcore._value import Frozen
 from qbdcore.chains._levels import Levels
 from qbdcore.distributions._count import Count
 
 
-class LevelSolution(Frozen):
+class LevelSolution(Solution):
     """The steady state of a chain of levels.
 
     Attributes
@@ -35,6 +35,3 @@ class LevelSolution(Frozen):
                 f"n is {n}, but the last level that was solved is {self._levels.length - 1:.0f}."
             )
         return self._levels.probabilities(n)
-
-    def __repr__(self) -> str:
-        return f"<solution by {self.accuracy.method}: mean level {self.level.mean():.6g}>"

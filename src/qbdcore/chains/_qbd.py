@@ -22,8 +22,9 @@ from qbdcore._numerics.passage.drift import stable_load
 from qbdcore._numerics.passage.methods import METHODS, first_passage
 from qbdcore._numerics.passage.result import Blocks, Passage, g_residual
 from qbdcore._numerics.perron import spectral_radius
+from qbdcore._solution import Solution
 from qbdcore._types import Floats, Indices, MatrixLike
-from qbdcore._value import Frozen, Value
+from qbdcore._value import Value
 from qbdcore.chains._fundamental import repeating_blocks, u_matrix
 from qbdcore.chains._level import Level, joined, level_list, require_chain, require_floor
 from qbdcore.chains._repeating_rules import repeating_levels
@@ -129,7 +130,7 @@ class QBD(Value):
         return [*self.bottom, Level(down=self.down, local=self.local, up=self.up)]
 
 
-class QBDSolution(Frozen):
+class QBDSolution(Solution):
     """The steady state of a `QBD`.
 
     Attributes
@@ -207,9 +208,6 @@ class QBDSolution(Frozen):
     def decay_rate(self) -> float:
         """The spectral radius of R: the factor by which far levels grow rarer."""
         return spectral_radius(self.R)
-
-    def __repr__(self) -> str:
-        return f"<solution of a QBD by {self.accuracy.method}: mean level {self.level.mean():.6g}>"
 
 
 def _checked_bottom(bottom: object, blocks: Blocks, discrete: bool) -> tuple[Level, ...]:

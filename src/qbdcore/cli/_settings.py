@@ -1,10 +1,12 @@
-"""`--set KEY=VALUE`: a change to a model file's contents."""
+"""The values of `--set` and `--vary`."""
 
 import tomllib
+from fractions import Fraction
 from typing import Any
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
+from qbdcore._numerics.memory import counted, require_memory
 
 
 def apply_setting(document: dict[str, Any], setting: str) -> None:
@@ -32,6 +34,44 @@ def _index(key: str, holder: object, name: str) -> str | int:
         f"--set {key}: {checks.shown(holder)} has no part {name!r}. "
         "Set it as a whole, or number the items of a list from 0."
     )
+
+
+def values_of(option: str) -> tuple[str, list[Any]]:
+    """`KEY=FIRST:LAST`, `KEY=FIRST:LAST:STEP` or `KEY=A,B,C`."""
+    key, _, text = (part.strip() for part in option.partition("="))
+    if not (key and text):
+        raise ModelError(f"--vary {option!r} has no values. Write it as in --vary servers=4:12.")
+    if ":" not in text:
+        listed = _parsed(f"[{text}]")
+        return key, listed if isinstance(listed, list) else [
+            _parsed(x.strip()) for x in text.split(",")
+        ]
+    # As fractions, so that 0.1:0.3:0.1 ends with 0.3.
+    ends = [_number(option, part) for part in text.split(":")]
+    first, last, step = (Fraction(repr(x)) for x in [*ends, 1][:3])
+    if len(ends) > 3 or step == 0 or (last - first) / step < 0:
+        raise ModelError(
+            f"--vary {option!r} must be FIRST:LAST:STEP, with a step that leads there."
+        )
+    count, kind = (last - first) // step + 1, float if float in map(type, ends) else int
+    require_memory(1000 * count, f"a sweep of {counted(count)} points", "Take longer steps.")
+    return key, [kind(first + k * step) for k in range(count)]
+
+
+def bounds_of(option: str) -> tuple[str, tuple[float | None, ...]]:
+    """`KEY`, or `KEY=LOW:HIGH` with either left out."""
+    key, _, text = (part.strip() for part in option.partition("="))
+    ends = (text or ":").split(":")
+    if len(ends) != 2:
+        raise ModelError(f"--vary {option!r} must be KEY or KEY=LOW:HIGH, as in servers=1:40.")
+    return key, tuple(_number(option, end) if end.strip() else None for end in ends)
+
+
+def _number(option: str, text: str) -> float:
+    number = _parsed(text.strip())
+    if type(number) not in (int, float) or not abs(number) < 1e300:
+        raise ModelError(f"--vary {option!r} has {text!r} where a finite number must be.")
+    return number  # type: ignore[no-any-return]
 
 
 def _parsed(text: str) -> Any:

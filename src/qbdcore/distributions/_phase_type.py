@@ -269,7 +269,7 @@ def duration(name: str, value: object) -> PhaseType:
         )
     raise ModelError(
         f"{name} is {shown}, but must be a phase-type distribution. "
-        "fit.moments makes one from a mean and a squared coefficient of variation."
+        "qc.fit makes one from moments, samples or a SciPy distribution."
     )
 
 

@@ -1,17 +1,75 @@
 """The stream or duration that stands for a trace in a model, and how a model file writes it."""
 
+import inspect
+import os
 import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qbdcore import fit
+from qbdcore._call import Call
 from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
 from qbdcore._types import Floats
 from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.files._trace import READING, read_with_kind
 from qbdcore.fit._backlog import clustering
 from qbdcore.fit._drift import drift
 from qbdcore.streams._map import MAP
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A table of type "trace", under `key` in a model file in `folder`."""
+
+    folder: Path
+    key: str
+    file: str
+    column: str | None = None
+    kind: str | None = None
+    phases: int | None = None
+    scale: float | None = None
+    day_first: bool | None = None
+    decimal: str | None = None
+    format: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @property
+    def path(self) -> Path:
+        path = self.folder / checks.text("file", self.file)
+        # Or else as it is written on Windows.
+        return path if os.path.lexists(path) else self.folder / self.file.replace("\\", "/")
+
+    def read(self) -> tuple[Floats, str]:
+        if self.phases is not None:
+            checks.whole_number("phases", self.phases, least=1)
+        is_stream = self.key == "arrivals" or self.key.startswith("sources.")
+        options = {name: getattr(self, name) for name in READING}
+        return read_with_kind(
+            self.path, default_kind="times" if is_stream else "durations", **options
+        )
+
+
+def fitted_trace(*place: Any, **keys: Any) -> PhaseType | MAP:
+    trace = Trace(*place, **keys)
+    return fitted(*trace.read(), trace.phases)
+
+
+fitted_trace.__signature__ = inspect.signature(Trace)  # type: ignore[attr-defined]
+
+
+def traces_in(part: object) -> Iterator[Trace]:
+    if isinstance(part, Call) and isinstance(part.make, partial):
+        yield Trace(*part.make.args, **part.arguments)
+    elif isinstance(part, Call):
+        for each in part.arguments.values():
+            yield from traces_in(each)
 
 
 def fitted(values: Floats, kind: str, phases: int | None) -> PhaseType | MAP:

@@ -5,14 +5,15 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import qbdcore
-from qbdcore._errors import ModelError, TooLargeError
+from qbdcore._call import Call, as_dict, as_list
+from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore.files._text import read_text
 
@@ -25,7 +26,7 @@ def _by_type(names: str) -> dict[str, str]:
     }
 
 
-_MODELS = _by_type(
+MODELS = _by_type(
     "Queue TransferLine ClosedTandem PairedQueue ProductFormQueue "
     "QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
 )
@@ -33,11 +34,15 @@ _PARTS = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
     "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP Level"
 )
+# The keys whose tables hold parts by name, and the type that the items of a key need not state.
+_BY_NAME = ("sources", "stations")
+_ITEM_TYPES = {"stations": "station", "routes": "route", "parts": "part"}
+_ITEM_TYPES |= dict.fromkeys(("bottom", "top", "level"), "level")
 
 
 def read_model(path: str | os.PathLike[str]) -> Any:
     """The model that a TOML or JSON file describes. Paths in it are relative to the file."""
-    return built_model(Path(path), read_document(Path(path)))
+    return model_call(Path(path), read_document(Path(path))).made({})
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -63,73 +68,46 @@ def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def built_model(path: Path, document: Mapping[str, Any]) -> Any:
+def model_call(path: Path, document: Mapping[str, Any]) -> Call:
+    """The model, with its keys checked but nothing built yet."""
     try:
-        return _called(path, "", document, _MODELS)
+        return _call(path, "", document, MODELS)
     except RecursionError:
         raise ModelError(f"{path} is nested too deeply. Flatten it.") from None
 
 
-def _built(path: Path, key: str, value: Any) -> Any:
-    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
-        return [_built(path, f"{key}.{i}", item) for i, item in enumerate(value)]
-    if not isinstance(value, dict):
+def _part(path: Path, key: str, value: Any, usual_type: str | None = None) -> Any:
+    if isinstance(value, dict) and key not in _BY_NAME:
+        return _call(path, key, ({"type": usual_type} if usual_type else {}) | value, _PARTS)
+    if isinstance(value, dict):
+        make: Callable[..., Any] = as_dict
+        items = value
+    elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        make, items = as_list, {str(i): item for i, item in enumerate(value)}
+    else:
         return value
-
-    return _called(path, key, value, {**_PARTS, "trace": partial(_trace, path, key)})
-
-
-def _trace(
-    path: Path,
-    key: str,
-    file: str,
-    column: str | None = None,
-    kind: str | None = None,
-    phases: int | None = None,
-    scale: float | None = None,
-    day_first: bool | None = None,
-    decimal: str | None = None,
-    format: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> Any:
-    # Here, since fitting takes longer to import than most models take to solve.
-    from qbdcore.files._fitted import fitted
-    from qbdcore.files._trace import read_with_kind
-
-    log = path.parent / checks.text("file", file)
-    if not os.path.lexists(log):
-        log = path.parent / file.replace("\\", "/")  # as written on Windows
-    phases = None if phases is None else checks.whole_number("phases", phases, least=1)
-    usual = "times" if key == "arrivals" or key.startswith("sources.") else "durations"
-    options = scale, day_first, decimal, format, encoding, sheet
-    return fitted(*read_with_kind(log, column, kind, usual, *options), phases)
+    item_type = _ITEM_TYPES.get(key)
+    return Call(make, {n: _part(path, f"{key}.{n}", item, item_type) for n, item in items.items()})
 
 
-def fitted_traces(path: Path, value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    """Each trace in a model file, by its key."""
-    if isinstance(value, dict) and value.get("type") == "trace":
-        yield key, _built(path, key, value)
-    elif isinstance(value, dict | list):
-        for name, part in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from fitted_traces(path, part, f"{key}.{name}" if key else str(name))
-
-
-def _called(
-    path: Path, key: str, table: Mapping[str, Any], types: Mapping[str, str | Callable[..., Any]]
-) -> Any:
-    place = f"{path}, in {key}" if key else str(path)
+def _call(path: Path, key: str, table: Mapping[str, Any], types: Mapping[str, str]) -> Call:
+    place, known = (f"{path}, in {key}", [*types, "trace"]) if key else (str(path), [*types])
     if "type" not in table:
         raise ModelError(
-            f"{place}: the key 'type' is missing. The choices are: {', '.join(types)}."
+            f"{place}: the key 'type' is missing. The choices are: {', '.join(known)}."
         )
     kind = table["type"]
-    if not isinstance(kind, str) or kind not in types:
+    if kind not in known:
         raise ModelError(
-            f"{place}: unknown type {checks.shown(kind)}. {checks.suggestion(kind, types)}"
+            f"{place}: unknown type {checks.shown(kind)}. {checks.suggestion(kind, known)}"
         )
-    maker = types[kind]
-    make = attrgetter(maker)(qbdcore) if isinstance(maker, str) else maker
+    if kind == "trace":
+        # Here, since fitting takes longer to import than most models take to solve.
+        from qbdcore.files._fitted import fitted_trace
+
+        make: Callable[..., Any] = partial(fitted_trace, path.parent.absolute(), key)
+    else:
+        make = attrgetter(types[kind])(qbdcore)
     parameters = inspect.signature(make).parameters
     given = {name: value for name, value in table.items() if name != "type"}
     for name in given:
@@ -141,11 +119,5 @@ def _called(
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in given:
             raise ModelError(f"{place}: type {kind!r} needs the key {name!r}. Add it.")
-    arguments = {
-        name: _built(path, f"{key}.{name}" if key else name, value) for name, value in given.items()
-    }
-    try:
-        return make(**arguments)
-    except (ModelError, TooLargeError) as error:
-        error.args = (f"{place}: {error}",)
-        raise
+    prefix = f"{key}." if key else ""
+    return Call(make, {name: _part(path, prefix + name, x) for name, x in given.items()}, place)

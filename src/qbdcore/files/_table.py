@@ -22,6 +22,7 @@ _HEAD = 200  # lines or rows, among which the header must be
 _WHOLE_LINE = "\x1f"
 _DELIMITERS = ("\t", ";", "|", ",", _WHOLE_LINE, " ")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|average|mean)\b", re.I)
+_COMMENTS = ("#", "//", "```")
 _LINES_AT_ONCE = 1 << 20  # in characters
 
 
@@ -62,7 +63,10 @@ def _from_lines(path: Path, lines: Iterator[str], wanted: str | None) -> Column:
         raise _empty(path)
     if first is None:
         raise ModelError(f"{path} begins with {_HEAD} empty lines. Remove them.")
-    if first.lstrip().startswith("{"):
+    opening = "".join(line.strip() for line in head if not line.startswith(_COMMENTS))
+    if opening.startswith(("[{", "[ {")):
+        raise ModelError(f"{path} is one JSON array. Save it as JSON Lines, or as CSV.")
+    if opening.startswith("{"):
         return _from_records(path, chain(head, lines), wanted)
     return _from_delimited(path, head, lines, wanted)
 
@@ -200,7 +204,7 @@ def _from_records(path: Path, lines: Iterable[str], wanted: str | None) -> Colum
 
     def cells() -> Iterator[tuple[int, str]]:
         for number, line in enumerate(lines, 1):
-            if line[0] != "{" and is_blank([line]):
+            if line[:1] != "{" and (is_blank([line]) or line.startswith(_COMMENTS)):
                 continue
             try:
                 record = decode(line)

@@ -16,8 +16,11 @@ from qbdcore.files._table import read_column
 from qbdcore.fit._times import looks_like_gaps
 
 KINDS = ("times", "gaps", "durations")
+READING = ("column", "kind", "scale", "day_first", "decimal", "format", "encoding", "sheet")
 # Seconds since 1970, from 1990 to 2100.
 _EPOCHS = 6.3e8, 4.1e9
+# Days as a spreadsheet counts them, from 2000 to 2050.
+_SERIALS = 36526, 54789
 _NAMED_LIKE_TIMES = re.compile(
     r"stamp|(?<!inter)(?<!inter[ _-])arriv|epoch|^(t|ts|time)$|_at$", re.I
 )
@@ -144,6 +147,14 @@ def _numeric_times(
             and times.max() < 86400
         ):
             raise column.fault(int(leaps[0]) + 1, "so the log passes midnight. Add the dates.")
+    elif (
+        to_seconds and _SERIALS[0] < times.min() <= times.max() < _SERIALS[1] and (times % 1).any()
+    ):
+        raise column.fault(
+            0,
+            "which is ambiguous: it could be a spreadsheet's date, in days. "
+            "Set scale to 86400 for seconds if it is, or else to 1.",
+        )
     if times.min() < 1e8 or column.holds(":"):
         return times - float(times.min())
     power = _epoch_power(times)

@@ -12,8 +12,9 @@ import numpy as np
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy, audited, mismatch, unstable
+from qbdcore._solution import Solution
 from qbdcore._types import Floats
-from qbdcore._value import Frozen, Value
+from qbdcore._value import Value
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._parts import Listed
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
@@ -61,7 +62,7 @@ class ProductFormQueue(Value):
         return ProductFormSolution(self.arrival_rate, chain.moves.row_sums() + chain.exits)
 
 
-class ProductFormSolution(Frozen):
+class ProductFormSolution(Solution):
     """The steady state of a `ProductFormQueue`.
 
     Attributes
@@ -121,13 +122,11 @@ class ProductFormSolution(Frozen):
         second = Queue(arrivals=Poisson(self.reversed_rate), service=service).solve()
         return ProductFormTandem(self, second)
 
-    def __repr__(self) -> str:
-        return f"<solution of a ProductFormQueue: reversed rate {self.reversed_rate:.6g}>"
 
-
-class ProductFormTandem(Frozen):
+class ProductFormTandem(Solution):
     """Two independent `queues`; the second is an M/M/1 queue fed at the reversed rate."""
 
+    _measures = ("queues",)
     queues: tuple[ProductFormSolution, QueueSolution]
     accuracy: Accuracy
 

@@ -11,7 +11,7 @@ import numpy as np
 from qbdcore._errors import QbdError, TooLargeError
 from qbdcore._kernels.slices import SlicedMatrix
 from qbdcore._kernels.stepping import Stepper
-from qbdcore._kernels.threads import THREADS
+from qbdcore._kernels.threads import most_threads
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.transient.limit import Limit
@@ -62,7 +62,7 @@ class _Sweep:
     def __init__(self, problem: Problem) -> None:
         self._problem, moves = problem, problem.moves
         matrix = SlicedMatrix(*moves.compressed, problem.scale, problem.stays)
-        self._stepper = Stepper(matrix, problem.initial, THREADS)
+        self._stepper = Stepper(matrix, problem.initial, most_threads.get())
         self._full_step = len(moves.values) + moves.size + _LOOSE_ENTRY * matrix.loose_entries
 
         self._exhaustive = (2 * problem.times[-1] + 1000) * self._full_step <= _CHEAP

@@ -5,11 +5,11 @@ from functools import cached_property
 from typing import Any
 
 from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._value import Frozen
+from qbdcore._solution import Solution
 from qbdcore.distributions._count import Count
 
 
-class QueueSolution(Frozen, ABC):
+class QueueSolution(Solution, ABC):
     """The steady state of a `Queue`.
 
     Attributes
@@ -71,9 +71,3 @@ class QueueSolution(Frozen, ABC):
     def mean_sojourn(self) -> float:
         """The mean of `sojourn`, by Little's law."""
         return self.customers.mean() / self._admitted
-
-    def __repr__(self) -> str:
-        return (
-            f"<solution of a Queue by {self.accuracy.method}: utilization {self.utilization:.6g}, "
-            f"mean customers {self.customers.mean():.6g}>"
-        )

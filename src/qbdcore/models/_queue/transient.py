@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from qbdcore._numerics.accuracy import Accuracy
+from qbdcore._solution import Solution
 from qbdcore._types import Floats
-from qbdcore._value import Frozen
 from qbdcore.chains._ctmc import CTMC
 from qbdcore.chains._states import States
 from qbdcore.distributions._count import Count
@@ -17,7 +17,7 @@ from qbdcore.models._queue.rules import QueueRules
 _FIRST_HEIGHT = 64
 
 
-class QueueAtTime(Frozen):
+class QueueAtTime(Solution):
     """The counts of a `Queue` at the time `t`.
 
     Attributes
@@ -28,6 +28,7 @@ class QueueAtTime(Frozen):
         Its `truncated_mass` bounds the chance that the queue has met the cut.
     """
 
+    _measures = ("customers", "waiting")
     t: float
     customers: Count
     waiting: Count
@@ -37,9 +38,6 @@ class QueueAtTime(Frozen):
         customers = Count([Listed(masses)])
         waiting = customers._at_least(servers)._shifted(-servers)
         self._set(t=t, customers=customers, waiting=waiting, accuracy=accuracy)
-
-    def __repr__(self) -> str:
-        return f"<Queue at time {self.t:.6g}: mean customers {self.customers.mean():.6g}>"
 
 
 def queue_at(rules: QueueRules, times: Floats, tolerance: float) -> list[QueueAtTime]:

@@ -1,11 +1,10 @@
 """A fixed number of jobs that circle between two nodes (Gün and Makowski, 3.2; Luh and Chuan)."""
 
-from dataclasses import dataclass
-
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._value import Frozen, Value
+from qbdcore._solution import Solution
+from qbdcore._value import Value
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
 from qbdcore.models._two_nodes.buffer import METHODS, Buffer, blocking_rule, repeat_probabilities
@@ -79,8 +78,7 @@ def _places(name: str, value: object) -> int | None:
     return None if value is None or value == float("inf") else checks.size(name, value, least=1)
 
 
-@dataclass(frozen=True)
-class Node:
+class Node(Solution):
     """The measures of one node; `utilization` is the share of the time that it serves."""
 
     _measures = ("customers", "utilization", "mean_sojourn")
@@ -88,13 +86,16 @@ class Node:
     throughput: float
     utilization: float
 
+    def __init__(self, customers: Count, throughput: float, utilization: float) -> None:
+        self._set(customers=customers, throughput=throughput, utilization=utilization)
+
     @property
     def mean_sojourn(self) -> float:
         """A job's mean time at the node, by Little's law."""
         return self.customers.mean() / self.throughput
 
 
-class ClosedTandemSolution(Frozen):
+class ClosedTandemSolution(Solution):
     """The steady state of a `ClosedTandem`.
 
     Attributes
@@ -131,6 +132,3 @@ class ClosedTandemSolution(Frozen):
             Node(at_second, throughput, levels.mass_without(0)),
         )
         self._set(queues=queues, throughput=throughput, accuracy=levels.accuracy)
-
-    def __repr__(self) -> str:
-        return f"<ClosedTandem by {self.accuracy.method}: throughput {self.throughput:.6g}>"

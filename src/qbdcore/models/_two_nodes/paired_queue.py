@@ -3,7 +3,8 @@
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._value import Frozen, Value
+from qbdcore._solution import Solution
+from qbdcore._value import Value
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
 from qbdcore.models._two_nodes.buffer import METHODS, Buffer, repeat_probabilities
@@ -55,7 +56,7 @@ class PairedQueue(Value):
         return PairedQueueSolution(self, method)
 
 
-class PairedQueueSolution(Frozen):
+class PairedQueueSolution(Solution):
     """The steady state of a `PairedQueue`.
 
     Attributes
@@ -80,6 +81,3 @@ class PairedQueueSolution(Frozen):
         levels = buffer.solve(method)
         self._set(excess=levels.count()._shifted(-model.max_excess[1]), accuracy=levels.accuracy)
         self._set(throughput=buffer.throughput(levels))
-
-    def __repr__(self) -> str:
-        return f"<PairedQueue by {self.accuracy.method}: throughput {self.throughput:.6g}>"

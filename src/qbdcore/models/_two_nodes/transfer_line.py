@@ -2,7 +2,8 @@
 
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._value import Frozen, Value
+from qbdcore._solution import Solution
+from qbdcore._value import Value
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
 from qbdcore.models._two_nodes.buffer import METHODS, Buffer, blocking_rule, repeat_probabilities
@@ -56,7 +57,7 @@ class TransferLine(Value):
         return TransferLineSolution(self, method)
 
 
-class TransferLineSolution(Frozen):
+class TransferLineSolution(Solution):
     """The steady state of a `TransferLine`.
 
     Attributes
@@ -92,6 +93,3 @@ class TransferLineSolution(Frozen):
             blocked_share=float(levels.masses[-1]),
             accuracy=levels.accuracy,
         )
-
-    def __repr__(self) -> str:
-        return f"<TransferLine by {self.accuracy.method}: throughput {self.throughput:.6g}>"

@@ -1,0 +1,8 @@
+"""`python -m qbdcore` is the command."""
+
+import sys
+
+from qbdcore.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,54 @@
+"""The options that several commands share."""
+
+import argparse
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from qbdcore._call import Call
+from qbdcore.cli._settings import apply_setting
+from qbdcore.files._model_file import model_call, read_document
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="a model file, in TOML or JSON")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a key of the file, as in servers=8 or arrivals.rate=2.5; may be repeated",
+    )
+    parser.add_argument("--method", default="auto", help="a method by name (default: the fastest)")
+
+
+def add_output(parser: argparse.ArgumentParser, picture: str) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help=f"draw {picture}, as PNG, SVG or PDF"
+    )
+
+
+def document_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    document = read_document(arguments.file)
+    for setting in arguments.set:
+        apply_setting(document, setting)
+    return document
+
+
+def model_of(arguments: argparse.Namespace) -> Call:
+    return model_call(arguments.file, document_of(arguments))
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(_finite(data), indent=2, default=str))
+
+
+def _finite(data: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(data, dict):
+        return {key: _finite(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_finite(value) for value in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data

@@ -1,0 +1,65 @@
+"""`--jobs` and `--scheduler`: where the points of a sweep are solved."""
+
+import signal
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+from qbdcore._errors import ModelError, QbdError
+from qbdcore._numerics import checks
+
+_CONNECTING = 5  # seconds
+_MOST_JOBS = 1024
+
+
+def workers(jobs: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
+    if scheduler is not None:
+        return _cluster(scheduler)
+    if jobs is not None and checks.whole_number("--jobs", jobs, least=1) > _MOST_JOBS:
+        raise ModelError(f"--jobs is {jobs}, but must be at most {_MOST_JOBS}.")
+    return _processes(jobs) if jobs and jobs > 1 else nullcontext()
+
+
+@contextmanager
+def _processes(jobs: int) -> Iterator[Any]:
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import active_children
+
+    # Ctrl-C is for this process to handle.
+    pool = ProcessPoolExecutor(jobs, None, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+    others = set(active_children())
+    with pool:
+        try:
+            yield pool
+        except BrokenExecutor:
+            raise QbdError("a worker process died, perhaps for lack of memory.") from None
+        except BaseException:
+            for process in set(active_children()) - others:
+                process.terminate()
+            raise
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client, KilledWorker
+        from distributed.client import ClosedClientError
+    except ImportError:
+        raise ModelError('--scheduler needs Dask. Install "qbdcore[dask]".') from None
+    mend = "Give the address that `dask scheduler` prints, such as tcp://HOST:8786."
+    if not address.strip():
+        raise ModelError(f"--scheduler is empty. {mend}")
+    connect: Any = Client
+    try:
+        client = connect(address, timeout=_CONNECTING, set_as_default=False)
+    except (OSError, ValueError, RuntimeError, OverflowError, TypeError) as error:
+        raise ModelError(f"cannot reach a scheduler at {address}: {error}. {mend}") from None
+    with client:
+        if not client.nthreads():
+            warnings.warn(f"{address} has no workers yet. Waiting for one.", stacklevel=1)
+        try:
+            yield client
+        except (CancelledError, ClosedClientError, KilledWorker, OSError, ImportError) as error:
+            raise QbdError(f"the cluster at {address} failed: {error!r}.") from None

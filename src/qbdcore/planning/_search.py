@@ -1,0 +1,268 @@
+"""Where a target begins to be met: strides until the verdict changes, and then bisection.
+
+Values may be invalid, unstable or beyond the solver. Each of those is a wall, which a walk closes
+in on and does not cross.
+"""
+
+import math
+import numbers
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from qbdcore._errors import ModelError, QbdError, UnstableError
+from qbdcore._numerics import checks
+from qbdcore._solution import formatted
+from qbdcore.planning._measures import Target
+from qbdcore.planning._template import Template
+
+# Without bounds, a walk ends this many times from where it began,
+_REACH = 1e15
+# or for whole numbers, at the larger of these,
+_WHOLE_REACH, _WHOLE_CEILING = 100, 100_000
+# or where the next solve would take more seconds than this and ten times the first.
+_PATIENCE = 10
+_STARTS = (1, 0.5, *(2**k for k in range(1, 31)), *(2.0**-k for k in range(2, 31)))
+
+
+class NoBestValue(ModelError):
+    """No value meets the target, or there is no end to those that do."""
+
+
+class Trial(NamedTuple):
+    value: Any
+    meets: bool = False
+    model: Any = None
+    solution: Any = None
+    error: QbdError | None = None
+    seconds: float = 0
+
+    @property
+    def load(self) -> float:
+        """0 unless it is unstable."""
+        if not isinstance(self.error, UnstableError):
+            return 0
+        return self.error.load if self.error.load > 0 else math.inf
+
+
+class Search:
+    def __init__(
+        self,
+        template: Template,
+        targets: Sequence[Callable[[Any], object]],
+        bounds: tuple[float | None, float | None],
+        rtol: float,
+        method: str,
+    ) -> None:
+        ((self._name, current),) = template.current.items()
+        self._template, self._targets, self._rtol, self._method = template, targets, rtol, method
+        low, high = bounds
+        self._low, self._high = low or 0, math.inf if high is None else high
+        if not 0 <= self._low <= self._high:
+            raise ModelError(f"between is {bounds}, but must rise from 0 or more.")
+        self._is_whole = False
+        self._start = self._valid_start(current)
+        self._is_whole = self._start % 1 == 0 and not any(
+            self._builds(self._start + nudge) for nudge in (0.25, -0.25, 2**-30, -(2**-30))
+        )
+        if self._is_whole:
+            self._start, self._low = int(self._start), math.ceil(self._low)
+            self._high = self._high if high is None else math.floor(high)
+        self._tiny = (self._start or min(self._high, 1)) / _REACH
+        self._trials: dict[Any, Trial] = {}
+
+    @property
+    def tried(self) -> dict[Any, bool]:
+        return {value: trial.meets for value, trial in self._trials.items()}
+
+    def best(self, sign: int) -> Trial:
+        """The least value that meets the target if `sign` is 1, and the greatest if it is -1."""
+        here = self._stable_start(sign)
+        if not here.meets:
+            here = self._walk(here, sign, lambda x: x.meets)
+        if not here.meets:
+            raise self._none_meets(here)
+        if not self._behind(here, sign):
+            here = self._walk(here, -sign, lambda x: not x.meets and (not x.error or x.load > 0))
+            if here.meets:
+                return self._last(here, sign)
+            here = min((x for x in self._trials.values() if x.meets), key=lambda x: sign * x.value)
+        missing = max(self._behind(here, sign), key=lambda x: sign * x.value)
+        while (middle := self._guess(missing, here.value)) is not None:
+            trial = self._solved(middle)
+            if trial.error and not trial.load:
+                raise self._failed(trial)
+            here, missing = (trial, missing) if trial.meets else (here, trial)
+        return here
+
+    def _valid_start(self, current: Any) -> Any:
+        is_number = isinstance(current, numbers.Real) and math.isfinite(current)
+        if not (is_number or current is None or current == math.inf or isinstance(current, type)):
+            raise ModelError(
+                f"{self._name} is {checks.shown(current)}, but must be one number. "
+                f"Name a part of it, as in {self._name}.rate or {self._name}.0."
+            )
+        starts = [current] * is_number + list(_STARTS) + [self._low, self._high]
+        inside = [min(max(x, self._low), self._high) for x in starts if x < math.inf]
+        inside += [x for x in map(math.ceil, inside) if x <= self._high]
+        start = next(filter(self._builds, inside), inside[0])
+        self._template({self._name: start})  # which raises if none was valid
+        return start
+
+    def _builds(self, value: float) -> bool:
+        try:
+            self._template({self._name: value})
+        except UnstableError:
+            return True
+        except QbdError:
+            return False
+        return True
+
+    def _solved(self, value: Any) -> Trial:
+        if value not in self._trials:
+            began = time.perf_counter()
+            try:
+                model = self._template({self._name: value})
+                solution = model.solve(method=self._method)
+                # Every one is asked, so that a fault in any shows at once.
+                meets = sum(not target(solution) for target in self._targets) == 0
+                trial = Trial(value, meets, model, solution, None, time.perf_counter() - began)
+            except QbdError as error:
+                trial = Trial(value, error=error.with_traceback(None))
+            self._trials[value] = trial
+        return self._trials[value]
+
+    def _stable_start(self, sign: int) -> Trial:
+        start = self._solved(self._start)
+        if start.error and not start.load:
+            raise start.error
+        # A higher load than at the start means that this is the wrong way.
+        for direction in (sign, -sign) if start.load else ():
+            found = self._walk(
+                start, direction, lambda x: not x.error or x.load > start.load * 1.01
+            )
+            if not found.error:
+                return found
+        return start
+
+    def _behind(self, meeting: Trial, sign: int) -> list[Trial]:
+        """The values known to miss on the side of this one where the answer lies."""
+        misses = (x for x in self._trials.values() if not x.meets and (not x.error or x.load))
+        return [x for x in misses if sign * x.value < sign * meeting.value]
+
+    def _walk(self, here: Trial, direction: int, arrived: Callable[[Trial], bool]) -> Trial:
+        """The first trial that has `arrived`, or else the last before a wall or the end."""
+        first = before = here
+        walls = [x for x in self._trials.values() if x.error and not here.error]
+        wall = min(
+            (x for x in walls if direction * x.value > direction * here.value),
+            key=lambda x: direction * x.value,
+            default=None,
+        )
+        strides = self._strides(here.value, direction)
+        while True:
+            value = self._guess(wall, here.value) if wall else next(strides, None)
+            if not wall and here is first and (balanced := self._balanced(here, direction)):
+                value, strides = balanced, self._strides(balanced, direction)
+            if value is None or (not wall and self._is_too_slow(first, before, here)):
+                return here
+            if not self._builds(value):
+                value, strides = self._edge(here.value, value), iter(())
+            trial = self._solved(value)
+            if arrived(trial):
+                return trial
+            if trial.error and not (trial.load and here.load):
+                wall = trial
+            else:
+                before, here = here, trial
+
+    def _strides(self, value: Any, direction: int) -> Iterator[Any]:
+        if self._is_whole and direction > 0:
+            # Larger models cost more, so at most double. Spare servers go by the square root.
+            ceiling = max(_WHOLE_CEILING, _WHOLE_REACH * value)
+            end = self._high if self._high < math.inf else ceiling
+            stride = max(1, math.isqrt(value) // 2)
+            while value < end:
+                value, stride = min(value + stride, end), 2 * stride
+                yield value
+            return
+        end = self._low if direction < 0 else self._high
+        end, factor = end if end < math.inf else (value or 1) * _REACH, 2.0
+        while value != end:
+            value = (value * factor or 1.0) if direction > 0 else value / factor
+            value = int(value) if self._is_whole else value * (value > self._tiny)
+            value, factor = min(value, end) if direction > 0 else max(value, end), 2 * factor
+            yield value
+
+    def _balanced(self, unstable: Trial, direction: int) -> Any:
+        """The whole number at which the load would be 1, were it the number of servers."""
+        if not (self._is_whole and direction > 0 and 0 < unstable.load < 1e12):
+            return None
+        value = min(math.floor(unstable.value * unstable.load * (1 + 1e-12)), self._high)
+        return value if value > unstable.value else None
+
+    def _is_too_slow(self, first: Trial, before: Trial, here: Trial) -> bool:
+        if self._high < math.inf or not before.seconds or here.seconds < _PATIENCE / 100:
+            return False
+        return here.seconds**2 / before.seconds > max(_PATIENCE, 10 * first.seconds)
+
+    def _edge(self, valid: Any, invalid: Any) -> Any:
+        """The last valid value, which takes no solve to find."""
+        while (middle := self._middle(valid, invalid)) is not None:
+            valid, invalid = (middle, invalid) if self._builds(middle) else (valid, middle)
+        return valid
+
+    def _guess(self, bad: Trial, good: Any) -> Any:
+        balanced = self._balanced(bad, good - bad.value)
+        is_far = balanced and 1.1 * bad.value < balanced < good
+        return balanced if is_far else self._middle(bad.value, good)
+
+    def _middle(self, one: Any, other: Any) -> Any:
+        """A number of few digits near the middle, or None if the two are as near as is asked."""
+        low, high = max(min(one, other), self._tiny), max(one, other)
+        if self._is_whole:
+            low = min(one, other)
+            middle = math.isqrt(low * high) if high > 4 * low > 0 else (low + high) // 2
+            return middle if high - low > 1 else None
+        if high - low <= self._rtol * low:
+            return None
+        middle = math.sqrt(low) * math.sqrt(high)
+        return round(middle, 1 - math.floor(math.log10(middle - low)))
+
+    def _last(self, meeting: Trial, sign: int) -> Trial:
+        """The end of a walk on which every value met the target."""
+        value = meeting.value
+        for trial in self._trials.values():
+            if trial.error and sign * trial.value < sign * value:
+                raise self._failed(trial)
+        beyond = value - sign * (1 if self._is_whole else value * 2 * self._rtol)
+        if value in (self._low, self._high) or not self._builds(beyond):
+            return meeting
+        word, other = ("smallest", "largest")[::sign]
+        raise NoBestValue(
+            f"there is no {word} {self._name}: every value as far as {value:.6g} meets the target. "
+            f"Ask for the {other}, or bound the search."
+        )
+
+    def _failed(self, trial: Trial) -> QbdError:
+        assert trial.error is not None
+        trial.error.args = (f"the search needs {self._name} = {trial.value}, but {trial.error}",)
+        return trial.error
+
+    def _none_meets(self, last: Trial) -> QbdError:
+        values = sorted(self._trials)
+        if failures := [x for x in self._trials.values() if x.error and not x.load]:
+            return self._failed(failures[-1])
+        shown = [formatted(x) for x in values]
+        listed = ", ".join(shown if len(shown) <= 12 else [*shown[:6], "...", *shown[-3:]])
+        figures = (
+            f"{x.measure.text} is {x.measure(last.solution):.6g}"
+            for x in self._targets
+            if isinstance(x, Target)
+        )
+        outcome = str(last.error) if last.error else (" and ".join(figures) or "it is missed") + "."
+        return NoBestValue(
+            f"no value of {self._name} was found to meet the target. Tried: {listed}. "
+            f"At {formatted(last.value)}, {outcome} "
+            "Ease the target, vary another parameter, or give bounds for a longer search."
+        )

@@ -1,0 +1,110 @@
+"""The smallest or the largest value of a parameter that meets a target."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore.planning._measures import Target
+from qbdcore.planning._search import Search
+from qbdcore.planning._template import Template
+
+Until = Callable[[Any], object] | str | Sequence[Callable[[Any], object] | str]
+
+
+@dataclass(frozen=True, repr=False)
+class Sizing:
+    """The answer of `smallest` or `largest`.
+
+    Attributes
+    ----------
+    parameter, value
+        The name of what was varied, and its best value.
+    model, solution
+        At that value.
+    tried
+        Whether each value that was solved met the target, in the order of the search.
+    """
+
+    parameter: str
+    value: Any
+    model: Any
+    solution: Any
+    tried: dict[Any, bool]
+
+    def __repr__(self) -> str:
+        return f"<{self.parameter} = {self.value}, found in {len(self.tried)} solves>"
+
+
+def smallest(
+    model: Any,
+    parameter: str,
+    until: Until,
+    *,
+    between: tuple[float | None, float | None] = (None, None),
+    rtol: float = 1e-9,
+    method: str = "auto",
+) -> Sizing:
+    """The smallest value of a parameter that meets a target, such as the fewest servers.
+
+    The search starts from the model's own value. It assumes that above a value that meets the
+    target, all others do too, unless they are unstable; an unstable model misses any target.
+
+    Parameters
+    ----------
+    model
+        A model; or a function that takes the parameter by name and returns one.
+    parameter : str
+        Dots lead into the model's parts, as in "arrivals.rate" or "arrival_rates.0".
+    until : function, str or a list of them
+        Each a function of a solution, or text such as "wait.p95 <= 20" or "80% within 20".
+    between : pair, optional
+        The least and the greatest value to try; either may be None.
+    rtol : float
+        The relative precision of a value that need not be whole.
+    method : str
+        Passed to `solve`.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> desk = qc.Queue(arrivals=qc.Poisson(950), service=qc.Exponential(mean=1))
+    >>> qc.smallest(desk, "servers", until="80% within 0.1").value
+    962
+    """
+    return _best(1, model, parameter, until, between, rtol, method)
+
+
+def largest(
+    model: Any,
+    parameter: str,
+    until: Until,
+    *,
+    between: tuple[float | None, float | None] = (None, None),
+    rtol: float = 1e-9,
+    method: str = "auto",
+) -> Sizing:
+    """The largest value of a parameter that meets a target, such as the highest rate of arrivals.
+
+    It is the mirror image of `smallest`, and takes the same arguments.
+    """
+    return _best(-1, model, parameter, until, between, rtol, method)
+
+
+def _best(
+    sign: int, model: Any, parameter: str, until: Until, between: Any, rtol: float, method: str
+) -> Sizing:
+    given: Any = until if isinstance(until, list | tuple) else [until]
+    targets: list[Any] = [Target.parsed(each) if isinstance(each, str) else each for each in given]
+    if not targets or not all(map(callable, targets)):
+        raise ModelError(
+            f"until is {checks.shown(until)}, but must be a function of a solution, or a target "
+            'such as "wait.p95 <= 20".'
+        )
+    bounds = checks.pair("between", between, lambda n, x: x if x is None else checks.number(n, x))
+    if not 1e-15 <= checks.number("rtol", rtol) <= 0.1:
+        raise ModelError(f"rtol is {rtol}, but must be from 1e-15 to 0.1.")
+    search = Search(Template(model, [parameter]), targets, bounds, rtol, method)
+    best = search.best(sign)
+    return Sizing(parameter, best.value, best.model, best.solution, search.tried)

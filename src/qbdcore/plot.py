@@ -1,0 +1,210 @@
+"""Pictures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore._types import Floats
+from qbdcore.planning._measures import usual_names
+from qbdcore.planning._points import REASON, functions_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+__all__ = ["distribution", "fit", "joint", "over_time", "sweep", "tail"]
+
+_POINTS = 300
+_UNSEEN = 1e-3  # the mass that a picture on a linear scale may leave out at each end
+_MOST_LINES = 10
+
+
+def distribution(measure: Any, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """The probabilities of a count, or the density of a duration with any mass at zero noted."""
+    ax = _axes(ax)
+    if _is_count(measure):
+        n = _whole_numbers(measure.ppf(_UNSEEN), measure.isf(_UNSEEN))
+        if len(n) < _POINTS:
+            ax.bar(n, measure.pmf(n), 0.8 if len(n) < 50 else 1, label=label, alpha=0.8)
+        else:
+            ax.plot(n, measure.pmf(n), label=label)
+        ax.set(xlabel="n", ylabel="P(N = n)")
+        ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    else:
+        atom = float(measure.cdf(0))
+        t = np.linspace(0, measure.isf(5 * _UNSEEN * measure.sf(0)) or 1, _POINTS)
+        if atom:
+            label = f"{label + ': ' if label else ''}{100 * atom:.3g}% at zero"
+        ax.plot(t, measure.pdf(t), label=label)
+        ax.set(xlabel="t", ylabel="density")
+    ax.set_ylim(bottom=0, auto=True)
+    return _finished(ax)
+
+
+def tail(
+    measure: Any, *, down_to: float = 1e-6, ax: Axes | None = None, label: str | None = None
+) -> Axes:
+    """The chance of exceeding each value, on a logarithmic scale, until it is `down_to`."""
+    ax, is_count = _axes(ax), _is_count(measure)
+    least = checks.probability("down_to", checks.positive("down_to", down_to))
+    if is_count:
+        x = _whole_numbers(measure.ppf(_UNSEEN), measure.isf(least))
+    else:
+        x = np.linspace(0, measure.isf(least) or measure.isf(least * measure.sf(0)) or 1, _POINTS)
+    ax.plot(x, measure.sf(x), drawstyle="steps-post" if is_count else "default", label=label)
+    ax.set(xlabel="n" if is_count else "t", ylabel="P(N > n)" if is_count else "P(T > t)")
+    if measure.sf(x[0]) > 0:
+        ax.set_yscale("log", nonpositive="mask")
+    return _finished(ax)
+
+
+def joint(solution: Any, *, axes: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Axes:
+    """A heat map of `solution.joint`, or of an array, summed over all but these two `axes`."""
+    ax = _axes(ax)
+    from matplotlib.colors import LogNorm
+
+    given = getattr(solution, "joint", solution)
+    if np.ndim(given) < 2:
+        raise ModelError("a heat map needs a solution with a `joint` of two or more dimensions.")
+    masses = checks.real_array("joint", given)
+    across, up = checks.pair("axes", axes, lambda name, x: checks.whole_number(name, x, least=0))
+    if across == up or max(across, up) >= masses.ndim:
+        raise ModelError(f"axes is {axes}, but must be two of 0 to {masses.ndim - 1}.")
+    masses = np.moveaxis(masses, (up, across), (0, 1)).sum(axis=tuple(range(2, masses.ndim)))
+    floor = masses.max() * 1e-6
+    rows, columns = np.nonzero(masses >= floor)
+    image = ax.imshow(
+        np.ma.masked_less(masses[: rows.max() + 1, : columns.max() + 1], floor),
+        norm=LogNorm(floor, masses.max()),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
+    ax.figure.colorbar(image, ax=ax, label="probability")
+    ax.locator_params(integer=True)
+    ax.set(xlabel=f"count {across}", ylabel=f"count {up}")
+    return ax
+
+
+def over_time(
+    model: Any,
+    times: ArrayLike,
+    measures: Mapping[str, Callable[[Any], float] | str] | Sequence[str] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Measures of `model.transient(times)`, given as for a sweep; by default, the mean counts."""
+    ax, times = _axes(ax), checks.vector("times", times)
+    if not hasattr(model, "transient"):
+        raise ModelError(f"{checks.shown(model)} must be a model that can be followed over time.")
+    states = model.transient(times)
+    means = [name for name in usual_names(states[0]) if name.endswith(".mean")]
+    for name, measure in functions_of(measures or means).items():
+        ax.plot(times, [measure(state) for state in states], label=_literal(name))
+    ax.set_xlabel("time")
+    return _finished(ax)
+
+
+def sweep(
+    table: pd.DataFrame,
+    y: str | Sequence[str] | None = None,
+    *,
+    x: str | None = None,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """The measures `y` of a sweep against the parameter `x`, with a line for each of the others.
+
+    By default `x` is the first parameter and `y` the first measure. A failed point is a gap.
+    """
+    ax, columns = _axes(ax), [name for name in table.columns if name != REASON]
+    parameters = [name for name in table.attrs.get("parameters", columns[:1]) if name in columns]
+    x = parameters[0] if x is None else checks.choice("column", x, columns)
+    measures = [name for name in columns if name not in parameters]
+    names = [y] if isinstance(y, str) else measures[:1] if y is None else y
+    others = [name for name in parameters if name != x]
+    keys = [
+        ", ".join(f"{name} = {_short(value)}" for name, value in zip(others, values, strict=True))
+        for values in table[others].to_numpy(object)
+    ]
+    for name in names:
+        checks.choice("column", name, columns)
+        for key, line in table.groupby(np.array(keys), sort=False):
+            is_numeric = line[x].dtype.kind in "iuf"
+            line = line.sort_values(x) if is_numeric else line
+            ax.plot(
+                line[x] if is_numeric else [_literal(_short(value)) for value in line[x]],
+                line[name],
+                marker="o" if len(line) < 40 else "",
+                markersize=4,
+                label=_literal(", ".join(filter(None, [name * (len(names) > 1), str(key)]))),
+            )
+    ax.set(xlabel=_literal(x), ylabel=_literal(names[0]) if len(names) == 1 else "")
+    if table[x].dtype.kind in "iu":
+        ax.locator_params(axis="x", integer=True)
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+    return _finished(ax)
+
+
+def fit(fitted: Any, data: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """The tail of a fit beside that of its data, on logarithmic scales.
+
+    The data of a duration are its samples; those of a stream are its times, and the gaps are shown.
+    """
+    ax, is_stream = _axes(ax), hasattr(fitted, "interarrival")
+    if is_stream:
+        from qbdcore.fit._times import ascending_times
+
+        fitted, data = fitted.interarrival, np.diff(ascending_times(data))
+    values = np.sort(checks.vector("data", data))
+    if not values.any():
+        raise ModelError("every value in data is 0, which a logarithmic scale cannot show.")
+    t = np.geomspace(np.quantile(values[values > 0], 0.01), values[-1], _POINTS)
+    ax.loglog(t, 1 - np.searchsorted(values, t) / len(values), ".", markersize=4, label="data")
+    ax.loglog(t, fitted.sf(t), label="fit")
+    ax.set(xlabel="gap t" if is_stream else "t", ylabel="P(T > t)", ylim=(0.3 / len(values), 1.5))
+    return _finished(ax)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ModelError('pictures need Matplotlib. Install "qbdcore[plot]".') from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _is_count(measure: object) -> bool:
+    if not hasattr(measure, "ppf"):
+        raise ModelError("only a distribution can be drawn so, such as solution.wait.")
+    return hasattr(measure, "pmf")
+
+
+def _whole_numbers(low: float, high: float) -> Floats:
+    return np.unique(np.linspace(low, high, _POINTS).round())
+
+
+def _short(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)[:40]
+
+
+def _literal(text: object) -> str:
+    """Matplotlib would take what lies between dollar signs for a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def _finished(ax: Axes) -> Axes:
+    ax.grid(alpha=0.3)
+    ax.set_axisbelow(True)
+    if 0 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LINES:
+        ax.legend()
+    return ax
