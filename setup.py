@@ -11,7 +11,8 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 CHECKED = os.environ.get("QBDCORE_CHECKED") == "1"
-FLAGS = ["/O2", "/std:c11"] if sys.platform == "win32" else ["-O3", "-g" if CHECKED else "-g0"]
+UNIX_FLAGS = ["-O1", "-g1"] if CHECKED else ["-O3", "-g0"]
+FLAGS = ["/O2", "/std:c11"] if sys.platform == "win32" else UNIX_FLAGS
 
 
 def files(pattern: str) -> list[str]:

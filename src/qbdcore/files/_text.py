@@ -64,10 +64,11 @@ def as_text(
     encoding = encoding or _marked_encoding(head)
     if encoding is not None:
         try:
-            beginning = head.decode(encoding, "replace")
-        except (LookupError, ValueError):
+            beginning = io.TextIOWrapper(io.BytesIO(head), encoding, "replace").read()
+        except (LookupError, ValueError) as error:
             raise ModelError(
-                f'unknown encoding {checks.shown(encoding)}. Use a name such as "cp1250".'
+                f"{path} cannot be read with the encoding {checks.shown(encoding)} ({error}). "
+                'Leave encoding out, or use a name such as "cp1250".'
             ) from None
     else:
         beginning = head.decode("latin-1")

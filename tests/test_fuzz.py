@@ -1,0 +1,125 @@
+"""Whatever a file or a target holds, only our own errors come out."""
+
+import contextlib
+import copy
+import json
+import re
+import tomllib
+
+import pytest
+from effort import cases
+from hypothesis import HealthCheck, given, settings, strategies as st
+
+import qbdcore as qc
+from qbdcore.cli._models import _starter
+from qbdcore.cli._settings import apply_setting, bounds_of, values_of
+from qbdcore.files._model_file import MODELS
+from qbdcore.planning._measures import Target
+
+fuzzed = settings(
+    max_examples=len(cases(150)),
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+DOCUMENTS = [tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", _starter(kind))) for kind in MODELS]
+SOLUTION = qc.Queue(arrivals=qc.Poisson(1), service=qc.Exponential(rate=2), capacity=3).solve()
+
+
+def made_of(words, most=12):
+    pieces = st.sampled_from(words.split("|")) | st.text(max_size=2)
+    return st.lists(pieces, max_size=most).map("".join)
+
+
+SCALARS = st.one_of(
+    st.sampled_from([None, True, 0, -1, 1, 2, 0.5, 10**30, 10**400, 1e-320, "", "trace", "level"]),
+    st.floats(),
+    st.text(max_size=3),
+)
+VALUES = st.recursive(
+    SCALARS,
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(st.sampled_from(["type", "rate", "file", "0"]), inner, max_size=3)
+    ),
+    max_leaves=5,
+)
+CELLS = made_of(
+    "0|1|12|.|,|:|-|+|e|e999|2024-03-31|31/03/2024| |T|14:05:09|Z|+01:00|PM|Mar|nan|\"|²|1700000000",
+    4,
+)
+
+
+@pytest.fixture(autouse=True)
+def little_memory(monkeypatch):
+    monkeypatch.setenv("QBDCORE_MAX_MEMORY", "100MB")
+
+
+def places(part):
+    for key in part if isinstance(part, dict) else range(len(part)):
+        yield part, key
+        if isinstance(part[key], dict | list):
+            yield from places(part[key])
+
+
+@settings(fuzzed, max_examples=len(cases(250)))
+@given(st.sampled_from(DOCUMENTS), st.integers(0, 1000), VALUES)
+def test_a_model_file_with_any_value_anywhere(tmp_path, document, place, value):
+    document = copy.deepcopy(document)
+    holder, key = (found := list(places(document)))[place % len(found)]
+    holder[key] = value
+    (tmp_path / "m.json").write_text(json.dumps(document))
+    with contextlib.suppress(qc.QbdError):
+        assert hasattr(qc.read_model(tmp_path / "m.json"), "solve")
+
+
+@fuzzed
+@given(st.binary(max_size=40), st.sampled_from([b"", b"\xff\xfe", b"PK\x03\x04", b"{", b"type="]))
+def test_any_bytes_as_a_model_file_or_a_log(tmp_path, content, start):
+    (tmp_path / "file").write_bytes(start + content)
+    with pytest.raises(qc.QbdError):
+        qc.read_model(tmp_path / "file")
+    with contextlib.suppress(qc.QbdError):
+        assert qc.read_trace(tmp_path / "file").min() >= 0
+
+
+@settings(fuzzed, max_examples=len(cases(200)))
+@given(
+    st.lists(CELLS, min_size=1, max_size=4),
+    st.sampled_from(["{}\n", "{};1\n", "{},{}\n", '{{"time": "{}"}}\n']),
+    st.fixed_dictionaries(
+        {},
+        optional={
+            "column": st.sampled_from(["time", ""]),
+            "kind": st.sampled_from(["times", "gaps", "durations"]),
+            "decimal": st.sampled_from([",", ".", ""]),
+            "format": st.sampled_from(["h:mm", "%H", "%", "%d%d"]),
+            "encoding": st.sampled_from(["utf-16", "hex", "idna", ""]),
+        },
+    ),
+)
+def test_a_log_of_any_cells(tmp_path, cells, row, options):
+    head = "" if row.startswith("{{") else row.format("time", "other")
+    text = head + "".join(row.format(cell, cell) for cell in cells)
+    (tmp_path / "log").write_text(text, "utf-8")
+    with contextlib.suppress(qc.QbdError):
+        assert 0 <= qc.read_trace(tmp_path / "log", **options).min() < float("inf")
+
+
+@fuzzed
+@given(
+    made_of("wait|customers|accuracy|overflow|.|.|mean|p|95|sf|moment|service_level|(|)|[|]|0|-1|1e999"),
+    made_of("<=|>|%| within |:|1|.5|e9| ", 4) | st.just("<1"),
+)
+def test_any_target(measure, rest):
+    with contextlib.suppress(qc.QbdError):
+        assert Target.parsed(measure + rest)(SOLUTION) in (True, False)
+
+
+@fuzzed
+@given(made_of("servers|arrivals|.|=|=|:|:|,|0|1|-|e|1e308|inf|nan|[|]|{|\"|true"))
+def test_any_setting_or_range(text):
+    for read in (values_of, bounds_of, lambda x: apply_setting(copy.deepcopy(DOCUMENTS[0]), x)):
+        with contextlib.suppress(qc.QbdError):
+            read(text)
