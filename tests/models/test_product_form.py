@@ -1,5 +1,7 @@
+import mpmath as mp
 import numpy as np
 import pytest
+from effort import cases, load_and_unit
 from oracles import close, marginal, steady_state
 
 import qbdcore as qc
@@ -53,3 +55,22 @@ def test_other_service_and_overload_are_refused():
         qc.ProductFormQueue(arrival_rate=0.1, service=qc.Coxian([1, 2], [0.5]))
     with pytest.raises(qc.UnstableError, match="below 0.5"):
         qc.ProductFormQueue(arrival_rate=1, service=qc.Erlang(2, mean=2)).solve()
+
+
+@pytest.mark.parametrize("seed", cases(8))
+def test_two_stages_decay_as_their_queue_does_in_any_unit(seed):
+    random = np.random.default_rng(seed)
+    load, unit, rtol = load_and_unit(random)
+    rates = np.array([1, random.choice([1, 1 + 1e-9, 10 ** random.uniform(-3, 3)])])
+    arrival_rate = load / (1 / rates).sum()
+    scaled, plain = (
+        qc.ProductFormQueue(arrival_rate=arrival_rate / x, service=qc.HypoExponential(rates / x))
+        for x in (unit, 1)
+    )
+    scaled, plain = scaled.solve(), plain.solve()
+    close(scaled.reversed_rate * unit, plain.reversed_rate, rtol)
+    close(scaled.customers.pmf([0, 1, 9]), plain.customers.pmf([0, 1, 9]), rtol)
+    # Above the lowest levels it is the M/Hypo/1 queue, whose decay solves a quadratic.
+    a, (b, c) = mp.mpf(arrival_rate), map(mp.mpf, rates)
+    decay = 2 * a / (a + b + c - mp.sqrt((a + b + c) ** 2 - 4 * b * c))
+    close(scaled.customers.pmf(31) / scaled.customers.pmf(30), float(decay), rtol)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from effort import cases, load_and_unit
 from oracles import close, marginal, steady_state
 from scipy.optimize import brentq
 
@@ -130,6 +131,44 @@ def test_paired_customers_match_their_enumerated_chain(max_excess, method):
     close(excess.pmf(values), pmf, 1e-9)
     close([excess.mean(), excess.moment(3)], [pmf @ values, pmf @ values**3], 1e-9)
     assert excess.ppf(1e-9) == values[0]
+
+
+def random_service(random, mean):
+    rates = random.choice([1, 1 + 1e-9, 10 ** random.uniform(-2, 2)], random.integers(1, 4))
+    shape = qc.Coxian(rates, random.choice([0.5, 1], len(rates) - 1))
+    return shape * (mean / shape.mean())
+
+
+@pytest.mark.parametrize("seed", cases(12))
+def test_random_tandems_are_right_or_refused_by_a_named_method(seed):
+    random = np.random.default_rng(seed)
+    load, unit, _ = load_and_unit(random)
+    first, second = (random_service(random, unit * x) for x in random.permutation([1, load]))
+    size, blocking = random.integers(1, 7), random.choice(["before_service", "after_service"])
+    shared = {"feedback": tuple(random.choice([0, 0.25], 2)), "blocking": str(blocking)}
+    closed = qc.ClosedTandem(first=first, second=second, population=size, **shared)
+    line = qc.TransferLine(first=first, second=second, capacity=size, **shared)
+    for model, population, room in ((closed, size, None), (line, 99, size)):
+        pmf, _, throughput = closed_pair((first, second), population, (None, room), **shared)
+        for method in ["auto", *METHODS] + ["kronecker"] * (model is closed):
+            try:
+                solution = model.solve(method)
+            except qc.ConvergenceError:
+                assert method in ("explicit_r", "kronecker")
+                continue
+            present = (solution.queues[1] if model is closed else solution).customers
+            close([*present.pmf(range(size + 1)), solution.throughput], [*pmf, throughput], 1e-9)
+
+
+@pytest.mark.parametrize("seed", cases(6))
+def test_poisson_pairs_have_a_geometric_excess(seed):
+    random = np.random.default_rng(seed)
+    (load, unit, _), leads = load_and_unit(random), random.integers([1, 0], 9)
+    first, second = qc.Exponential(rate=load / unit), qc.Exponential(mean=unit)
+    weights = load ** np.arange(leads.sum() + 1.0)
+    for method in METHODS[:2]:
+        excess = qc.PairedQueue(first=first, second=second, max_excess=leads).solve(method).excess
+        close(excess.pmf(np.arange(-leads[1], leads[0] + 1)), weights / weights.sum())
 
 
 def test_the_published_example_of_luh_and_chuan():
