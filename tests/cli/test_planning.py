@@ -55,6 +55,13 @@ def test_a_rate_is_sized_at_the_end_where_the_target_binds(vary, capsys):
     close(found["value"], 2 / 3, 2e-6)
 
 
+@pytest.mark.parametrize("start", [1, 2, 20])
+def test_the_end_does_not_depend_on_the_start(start, capsys):
+    size = f"size m.toml --set servers={start} --vary servers --target"
+    assert answer(capsys, size, "utilization>=0.35")["value"] == 4
+    assert answer(capsys, size, "wait.mean<=99")["value"] == 2
+
+
 def test_the_keys_of_a_file_are_varied(capsys):
     command = "sweep m.toml --set arrivals.rate=0.5 --vary service.scv=0.1:0.3:0.1"
     rows = answer(capsys, command, "--measure", "wait.mean")

@@ -126,9 +126,40 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
         (b"PK\x03\x04broken", "not an xlsx workbook"),
         (b"", "empty"),
         ('[\n {"durée": 1}\n]', "one JSON array"),
+        ("id,durée\n1,40\n2,50\ndurée,id\n60,3\n", "line 4 "),
+        ('durée\n1\n""\n2\n', "line 3 "),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_fault_is_named(content, message, tmp_path):
     with pytest.raises(qc.ModelError, match=message):
         read(tmp_path, content, "durée")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (lines(*range(1_700_000_000, 1_700_000_009), 0), "line 10 .*unlike the other"),
+        (lines(*[f"{9 + hour}:00:00" for hour in range(8)] * 3), "line 9 .*midnight"),
+        (lines("24-01-31 23:00:00", "24-02-01 01:00:00"), "ambiguous"),
+        (lines(".5s", 1.2, 2), "line 1 .*bad value"),
+    ],
+    ids=range(4),
+)
+def test_times_that_would_be_misread_are_refused(text, message, tmp_path):
+    with pytest.raises(qc.ModelError, match=message):
+        read(tmp_path, text, kind="times")
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        (lines("31/12/99 23:59", "01/01/00 00:00"), {}, [0, 60]),
+        (lines(202403011059, 202403011100), {}, [0, 60]),
+        (lines('{"d": 1.500}', '{"d": "2,5"}'), {"decimal": ","}, [1.5, 2.5]),
+        (lines("latency_ns", 7e8, 3e9), {}, [7e8, 3e9]),
+    ],
+    ids=range(4),
+)
+def test_numbers_and_dates_are_told_apart(text, options, expected, tmp_path):
+    close(read(tmp_path, text, **options), expected)

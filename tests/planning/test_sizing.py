@@ -58,6 +58,19 @@ def test_a_target_may_lie_toward_instability():
     assert qc.smallest(busy, "servers", lambda s: True).value == 31
 
 
+@pytest.mark.parametrize("start", [1, 11, 14, 40, 300])
+def test_targets_may_pull_in_opposite_ways(start):
+    desk = qc.Queue(arrivals=qc.Poisson(10), service=ONE, servers=start)
+    fewest, targets = (
+        fewest_by_erlang_c(10, 0, 0.2),
+        ["delay_probability<=0.2", "utilization>=0.65"],
+    )
+    assert qc.smallest(desk, "servers", targets).value == fewest
+    assert qc.largest(desk, "servers", targets).value == 15
+    with pytest.raises(qc.ModelError, match="no value"):
+        qc.smallest(desk, "servers", [targets[0], "utilization >= 0.8"])
+
+
 def test_the_least_room_starts_from_none():
     # M/M/1/K at load 1/2 loses 1 / (2 ** (K + 1) - 1).
     assert qc.smallest(MM1, "capacity", "blocking_probability < 1e-30").value == 99
@@ -76,7 +89,9 @@ def test_a_search_ends_at_the_edge_of_what_is_valid():
 
 def test_a_function_ties_parameters_together():
     def trunks(lines):
-        return qc.Queue(arrivals=qc.Poisson(10), service=ONE, servers=lines, capacity=lines)
+        return qc.Queue(
+            arrivals=qc.Poisson(10), service=ONE, servers=len(range(lines)), capacity=lines
+        )
 
     # Erlang B at 10 erlangs: 0.0129 with 17 lines and 0.0071 with 18.
     assert qc.smallest(trunks, "lines", ["blocking_probability <= 1%"]).value == 18

@@ -41,11 +41,12 @@ def values_of(option: str) -> tuple[str, list[Any]]:
     key, _, text = (part.strip() for part in option.partition("="))
     if not (key and text):
         raise ModelError(f"--vary {option!r} has no values. Write it as in --vary servers=4:12.")
+    if "{" in text:
+        raise ModelError(f"--vary {key} cannot take tables. Vary their keys, as in {key}.mean=1,2.")
     if ":" not in text:
         listed = _parsed(f"[{text}]")
-        return key, listed if isinstance(listed, list) else [
-            _parsed(x.strip()) for x in text.split(",")
-        ]
+        is_toml = isinstance(listed, list)
+        return key, listed if is_toml else [_parsed(each.strip()) for each in text.split(",")]
     # As fractions, so that 0.1:0.3:0.1 ends with 0.3.
     ends = [_number(option, part) for part in text.split(":")]
     first, last, step = (Fraction(repr(x)) for x in [*ends, 1][:3])

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from qbdcore.planning._measures import Target
     from qbdcore.planning._sizing import Sizing
 
+_PRECISION = 1e-6
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_model(parser)
@@ -37,45 +39,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from qbdcore.planning._measures import Target
+    from qbdcore.planning._sizing import sized
     from qbdcore.planning._template import Template
 
     picture = arguments.plot and Picture(arguments.plot)
     targets = [Target.parsed(text) for text in arguments.target]
     name, bounds = bounds_of(arguments.vary)
     model = Template(_options.model_of(arguments), [name])  # so that a trace is fitted once
-    end, best = _search(model, name, targets, bounds, arguments)
+    best = sized(arguments.end, model, name, targets, bounds, _PRECISION, arguments.method)
     found = {str(target): target.measure(best.solution) for target in targets}
     if arguments.json:
-        answer = {"parameter": name, "end": end, "value": best.value, "targets": found}
+        answer = {"parameter": name, "end": best.end, "value": best.value, "targets": found}
         _options.print_json(answer | best.solution.to_dict())
     else:
-        print(f"{name} = {best.value}, the {end} value with")
+        print(f"{name} = {best.value}, the {best.end} value with")
         print(*(f"  {target} (it is {formatted(x)})" for target, x in found.items()), sep="\n")
         print(f"\n{best.solution}")
     if picture:
         _draw(model, best, targets, arguments.method, picture)
-
-
-def _search(
-    model: Any, name: str, targets: list[Target], bounds: Any, arguments: argparse.Namespace
-) -> tuple[str, Sizing]:
-    from qbdcore.planning._search import NoBestValue
-
-    answers, failures = {}, []
-    for end in [arguments.end] if arguments.end else ["smallest", "largest"]:
-        search = getattr(qbdcore, end)
-        try:
-            best = search(model, name, targets, between=bounds, rtol=1e-6, method=arguments.method)
-        except NoBestValue as error:
-            failures.append(error)
-            continue
-        # Where the target holds to the very end of the range, the other end is the question.
-        if any((x < best.value) == (end == "smallest") for x, met in best.tried.items() if not met):
-            return end, best
-        answers[end] = best
-    if not answers:
-        raise failures[0]
-    return next(iter(answers.items()))
 
 
 def _draw(model: Any, best: Sizing, targets: list[Target], method: str, picture: Picture) -> None:

@@ -58,7 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ModelError("--vary names one key twice. List all its values at once, as in 1,2,5.")
     points, document = points_of(grid), _options.document_of(arguments)
     model = model_call(arguments.file, document)
-    journal = _journal(arguments, document, list(grid)) if arguments.out else None
+    journal = _journal(arguments, document, grid) if arguments.out else None
     with nullcontext() if journal is None else journal:
         with workers(arguments.jobs, arguments.scheduler) as executor:
             job = Job(model, list(grid), arguments.measure, arguments.method)
@@ -75,13 +75,17 @@ def run(arguments: argparse.Namespace) -> None:
         _draw(columns, list(grid), picture)
 
 
-def _journal(arguments: argparse.Namespace, document: dict[str, Any], names: list[str]) -> Journal:
+def _journal(
+    arguments: argparse.Namespace, document: dict[str, Any], grid: dict[str, list[Any]]
+) -> Journal:
     from qbdcore.files._fitted import traces_in
     from qbdcore.files._journal import Journal
 
     logs = [trace.path for trace in traces_in(model_call(arguments.file, document))]
+    varied = (values for name, values in grid.items() if name.endswith(".file"))
+    logs += [arguments.file.parent / str(file) for values in varied for file in values]
     require_writable(arguments.out, [arguments.file, *logs])
-    question = [document, list(map(_digest, logs)), names, arguments.measure, arguments.method]
+    question = [document, list(map(_digest, logs)), list(grid), arguments.measure, arguments.method]
     return Journal(Path(f"{arguments.out}.partial"), question)
 
 

@@ -1,6 +1,10 @@
 """`--jobs` and `--scheduler`: where the points of a sweep are solved."""
 
+import logging
+import os
 import signal
+import threading
+import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
@@ -11,6 +15,8 @@ from qbdcore._errors import ModelError, QbdError
 from qbdcore._numerics import checks
 
 _CONNECTING = 5  # seconds
+# For a pool to forget its cancelled work, which it would trip over once a worker is gone.
+_SETTLING = 0.1
 _MOST_JOBS = 1024
 
 
@@ -27,18 +33,30 @@ def _processes(jobs: int) -> Iterator[Any]:
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import active_children
 
-    # Ctrl-C is for this process to handle.
-    pool = ProcessPoolExecutor(jobs, None, signal.signal, (signal.SIGINT, signal.SIG_IGN))
     others = set(active_children())
-    with pool:
+    with ProcessPoolExecutor(jobs, initializer=_follow_parent) as pool:
         try:
             yield pool
         except BrokenExecutor:
             raise QbdError("a worker process died, perhaps for lack of memory.") from None
         except BaseException:
+            pool.shutdown(wait=False, cancel_futures=True)
+            time.sleep(_SETTLING)
             for process in set(active_children()) - others:
                 process.terminate()
             raise
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end when it does."""
+    from multiprocessing import parent_process
+
+    def watch(parent: Any) -> None:
+        parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, args=[parent_process()], daemon=True).start()
 
 
 @contextmanager
@@ -51,6 +69,8 @@ def _cluster(address: str) -> Iterator[Any]:
     mend = "Give the address that `dask scheduler` prints, such as tcp://HOST:8786."
     if not address.strip():
         raise ModelError(f"--scheduler is empty. {mend}")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # a failure gets one message
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     connect: Any = Client
     try:
         client = connect(address, timeout=_CONNECTING, set_as_default=False)

@@ -73,3 +73,10 @@ class Column:
 
 def cells_of(chunk: str) -> list[str]:
     return chunk[:-1].split("\n")
+
+
+def unmarked(number: str) -> str:
+    """1.125 as 1125e-3: a number that the file holds as such must not depend on a decimal mark."""
+    digits, _, exponent = number.lower().partition("e")
+    whole, mark, decimals = digits.partition(".")
+    return f"{whole}{decimals}e{int(exponent or 0) - len(decimals)}" if mark else number

@@ -23,7 +23,7 @@ _STAMPS = (
     ),
     re.compile(
         r"(?P<date>(?:19|20)\d\d[01]\d[0-3]\d)[T _]?(?P<hour>[0-2]\d)(?P<minute>[0-5]\d)"
-        rf"(?P<second>[0-5]\d){_FRACTION}(?P<half>){_ZONE}"
+        rf"(?:(?P<second>[0-5]\d){_FRACTION})?(?P<half>){_ZONE}"
     ),
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -115,18 +115,19 @@ def _fields(date: str) -> list[str]:
     return words if is_numeric or has_month else []
 
 
-def _day(date: str, day_first: bool) -> int | None:
+def _day(date: str, day_first: bool, year_first: bool = False) -> int | None:
     """Since 1970, if it is a date when read in this order."""
     try:
         a, b, c = _fields(date)
-        if len(a) == 4 and a.isdigit():
+        if (len(a) == 4 or year_first) and a.isdigit():
             year, month, day = a, b, c
         elif b.isalpha() or (day_first and not a.isalpha()):
             day, month, year = a, b, c
         else:
             month, day, year = a, b, c
         number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
-        found = datetime.date(int(year) + 2000 * (len(year) == 2), number, int(day))
+        century = 0 if len(year) != 2 else 1900 if int(year) >= 70 else 2000
+        found = datetime.date(int(year) + century, number, int(day))
     except ValueError:
         return None
     return (found - datetime.date(1970, 1, 1)).days if 1950 <= found.year < 2200 else None
@@ -146,12 +147,13 @@ def _days(
             min(i for i, day in zip(firsts, days, strict=True) if day is None) for days in readings
         ]
         raise column.fault(max(faults), _NOT_A_TIME)
-    fields = [_fields(date) for date in dates]
-    # With two digits for the year, 24/01/31 could begin with it. Days change more often than years.
-    is_year_first = len({x[2] for x in fields if len(x[0]) == len(x[2]) == 2}) > len(
-        {(x[0], x[1]) for x in fields}
-    )
-    if is_year_first:
+    # With two digits for the year, 24/01/31 could begin with it, and the log would be shorter.
+    others = [day for date in dates if (day := _day(date, True, year_first=True)) is not None]
+    if (
+        len(others) == len(dates)
+        and np.ptp(others) < min(map(np.ptp, whole))
+        and len(_fields(dates[0])[0]) == 2
+    ):
         raise column.fault(
             min(firsts), 'which is ambiguous. Set format, as in "%y/%m/%d %H:%M:%S".'
         )

@@ -55,8 +55,10 @@ def named_header(path: Path, rows: Sequence[Row], wanted: str) -> Header | None:
     """The row that has this name. A title above it may have the name too."""
     found: list[Header] = []
     for line, cells in rows:
-        if found and any(map(is_value, cells[found[-1].place :][:1])) and line > found[-1].line + 3:
-            break
+        if found and any(map(is_value, cells[found[-1].place :][:1])):
+            is_data = width(cells) == width(found[-1].names) > 1
+            if is_data or line > found[-1].line + 3:
+                break
         places = places_of(cells, wanted)
         if len(places) > 1:
             raise ModelError(
@@ -103,7 +105,7 @@ def only_column(path: Path, rows: Sequence[Row]) -> Header:
         return Header(0, [""] * filled[0] + ["the value"], filled[0])
     name = cells[filled[0]].strip()
     follows_text = any(line == above[0] - 1 and not row[0].startswith("#") for line, row in rows)
-    if (follows_text and not name.startswith("#")) or name[0].isdigit():
+    if (follows_text and not name.startswith("#")) or re.search(r"^\d|[.,]\d", name):
         raise ModelError(
             f"line {above[0]} of {path} is {checks.shown(name)}, which could be the column's name "
             "or a bad value. Set column to the name, or mend the line."

@@ -12,7 +12,7 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics.memory import require_memory
 from qbdcore._numerics.progress import Progress
 from qbdcore.files import _header
-from qbdcore.files._column import Column
+from qbdcore.files._column import Column, unmarked
 from qbdcore.files._header import Header, Row, is_blank, plain, width
 from qbdcore.files._text import as_text, opened, size_of
 from qbdcore.files._workbook import sheets
@@ -111,7 +111,11 @@ def _from_delimited(path: Path, head: list[str], rest: Iterator[str], wanted: st
         header = headers[delimiter]
     hint = delimiter if width(header.names) > 1 else ""
     column = Column(path, header.names[header.place].strip(), hint)
-    rows = _rows(path, chain(head[header.line :], rest), delimiter, header.line)
+    lines: Iterable[str] = chain(head[header.line :], rest)
+    if width(header.names) == 1:
+        # That is how a missing value is written, where an empty line would be passed over.
+        lines = ("NaN" if line == '""\n' else line for line in lines)
+    rows = _rows(path, lines, delimiter, header.line)
     column.fill(_cells(column, rows, header))
     return column
 
@@ -199,7 +203,7 @@ def _from_sheets(path: Path, tables: dict[str, Iterator[Row]], wanted: str | Non
 
 def _from_records(path: Path, lines: Iterable[str], wanted: str | None) -> Column:
     # Numbers stay text, which keeps every digit of a time.
-    decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
+    decode = json.JSONDecoder(parse_float=unmarked, parse_int=str, parse_constant=str).decode
     column = Column(path, wanted or "")
 
     def cells() -> Iterator[tuple[int, str]]:

@@ -24,6 +24,7 @@ _SERIALS = 36526, 54789
 _NAMED_LIKE_TIMES = re.compile(
     r"stamp|(?<!inter)(?<!inter[ _-])arriv|epoch|^(t|ts|time)$|_at$", re.I
 )
+_NAMED_LIKE_GAPS = re.compile(r"gap|inter|delta|^(iat|dt)(\b|_)|between", re.I)
 
 
 def read_trace(
@@ -99,9 +100,16 @@ def read_with_kind(
         values = _numbers.durations(table, decimal, format)
     elif has_dates:
         values = _dates.seconds(table, day_first, format)
+        if format and not re.search("%[djxc]", format):
+            _require_one_day(table, values)
     else:
         values = _numeric_times(table, decimal, format, to_seconds=scale is None)
-        if kind is None and looks_like_gaps(values) and abs(_first(table, decimal)) < 1e8:
+        is_named = _NAMED_LIKE_GAPS.search(table.name) and (np.diff(values) < 0).any()
+        if (
+            kind is None
+            and (is_named or looks_like_gaps(values))
+            and abs(_first(table, decimal)) < 1e8
+        ):
             raise ModelError(
                 f"{table.name} in {path} goes up and down like gaps, not like times. "
                 'Set kind to "gaps" or "times", whichever it holds.'
@@ -126,10 +134,27 @@ def _epoch_power(values: Floats) -> int | None:
     )
 
 
+def _are_epochs(values: Floats) -> bool:
+    """Durations may be as large, but do not all lie within a few years."""
+    return _epoch_power(values) is not None and bool(np.ptp(values) < 0.15 * values.max())
+
+
+def _require_one_day(column: Column, times: Floats) -> None:
+    """Times of day that are in order, but for a leap back, are of several days."""
+    steps = np.diff(times)
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    back = steps * (-1 if rises >= falls else 1)
+    leaps = np.flatnonzero(
+        (np.abs(steps) > 43200) | ((back > np.ptp(times) / 2) & (len(times) > 20))
+    )
+    if len(leaps) and min(rises, falls) <= max(1, len(times) / 10) and times.max() < 86400:
+        raise column.fault(int(leaps[0]) + 1, "so the log passes midnight. Add the dates.")
+
+
 def _likely_kind(column: Column, decimal: str | None, clock: str | None) -> str:
     values = _numbers.numbers(column, decimal, clock, "a number or a time")
     is_named = _NAMED_LIKE_TIMES.search(column.name) and not looks_like_gaps(values)
-    return "times" if is_named or _epoch_power(values) is not None else "durations"
+    return "times" if is_named or _are_epochs(values) else "durations"
 
 
 def _numeric_times(
@@ -139,14 +164,7 @@ def _numeric_times(
         column, decimal, clock, "a number or a time such as 2024-03-31 14:05:09"
     )
     if column.holds(":"):
-        steps = np.diff(times)
-        leaps = np.flatnonzero(np.abs(steps) > 43200)
-        if (
-            len(leaps)
-            and min((steps > 0).sum(), (steps < 0).sum()) <= max(1, len(times) / 10)
-            and times.max() < 86400
-        ):
-            raise column.fault(int(leaps[0]) + 1, "so the log passes midnight. Add the dates.")
+        _require_one_day(column, times)
     elif (
         to_seconds and _SERIALS[0] < times.min() <= times.max() < _SERIALS[1] and (times % 1).any()
     ):
@@ -155,13 +173,12 @@ def _numeric_times(
             "which is ambiguous: it could be a spreadsheet's date, in days. "
             "Set scale to 86400 for seconds if it is, or else to 1.",
         )
+    power = _epoch_power(times)
+    if power is None and _are_epochs(np.quantile(times, [0.25, 0.75], method="nearest")):
+        stray = np.abs(times - np.median(times)).argmax()
+        raise column.fault(int(stray), "unlike the other times since 1970. Mend it, in their unit.")
     if times.min() < 1e8 or column.holds(":"):
         return times - float(times.min())
-    power = _epoch_power(times)
-    middle = _epoch_power(np.quantile(times, [0.25, 0.75], method="lower"))
-    if power is None and middle is not None:
-        stray = np.abs(np.log(times / np.median(times))).argmax()
-        raise column.fault(int(stray), "unlike the other times since 1970. Write all in one unit.")
     # In decimal, since doubles near a count of nanoseconds since 1970 are 256 apart.
     rewritten, unit = (
         _numbers.number_reader(column, decimal),

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
+from qbdcore.files._column import unmarked
 from qbdcore.files._header import Row
 
 
@@ -52,8 +53,10 @@ def _rows(path: Path, sheet: Any) -> Iterator[Row]:
 
 def _text(value: object) -> str:
     if isinstance(value, datetime.timedelta):
-        return repr(value.total_seconds())
+        value = value.total_seconds()
     if isinstance(value, datetime.datetime) and value.year <= 1900:
         # A duration of over a day, in a cell that is formatted as a time.
-        return repr((value - datetime.datetime(1899, 12, 31)).total_seconds())
+        value = (value - datetime.datetime(1899, 12, 31)).total_seconds()
+    if isinstance(value, float):
+        return unmarked(repr(value))
     return "" if value is None else str(value)

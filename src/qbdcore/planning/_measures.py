@@ -3,7 +3,8 @@
 import numbers
 import operator
 import re
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -120,7 +121,8 @@ def usual_names(solution: Solution) -> list[str]:
     return [f"{name}.mean" if hasattr(x, "ppf") else name for name, x in usual_measures(solution)]
 
 
-class Target(NamedTuple):
+@dataclass(frozen=True)
+class Target:
     """`wait.p95 <= 20`, `blocking_probability < 1%` or `80% within 20`, as a predicate."""
 
     measure: Measure
@@ -148,8 +150,12 @@ class Target(NamedTuple):
             )
         return Target(Measure(name), relation, float(bound) / (100 if percent else 1))
 
-    def __call__(self, solution: Any, /) -> bool:
+    def __call__(self, solution: Any) -> bool:
         return bool(_OPERATORS[self.relation](self.measure(solution), self.bound))
+
+    def margin(self, solution: Any) -> float:
+        """By how much it is met, in the unit of its measure."""
+        return (self.measure(solution) - self.bound) * (1 if ">" in self.relation else -1)
 
     def __str__(self) -> str:
         return f"{self.measure.text} {self.relation} {self.bound:.12g}"

@@ -57,8 +57,8 @@ class Job:
         try:
             model = self._template(dict(zip(self.names, point, strict=True)))
             solution = model.solve(method=self._method)
-        except (QbdError, MemoryError) as error:
-            if str(error).startswith(f"unknown method {self._method!r}"):
+        except Exception as error:  # a user's function may fail in any way, at some points
+            if isinstance(error, NameError) or str(error).startswith("unknown method"):
                 raise
             return Row({}, _reason(error))
         measures = self.measures or {name: Measure(name) for name in usual_names(solution)}
@@ -72,7 +72,7 @@ class Job:
                 raise
             except (UnknownMeasure, NameError):
                 raise
-            except Exception as error:  # a user's function may fail in any way, at some points
+            except Exception as error:
                 reason = reason or f"{name}: {_reason(error)}"
         return Row(figures, reason)
 

@@ -8,6 +8,7 @@ import math
 import numbers
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from qbdcore._errors import ModelError, QbdError, UnstableError
@@ -25,13 +26,13 @@ _PATIENCE = 10
 _STARTS = (1, 0.5, *(2**k for k in range(1, 31)), *(2.0**-k for k in range(2, 31)))
 
 
-class NoBestValue(ModelError):
-    """No value meets the target, or there is no end to those that do."""
+class EndlessSearch(ModelError):
+    """There is no end to the values that meet the target."""
 
 
 class Trial(NamedTuple):
     value: Any
-    meets: bool = False
+    met: frozenset[int] = frozenset()  # the numbers of the targets
     model: Any = None
     solution: Any = None
     error: QbdError | None = None
@@ -43,6 +44,11 @@ class Trial(NamedTuple):
         if not isinstance(self.error, UnstableError):
             return 0
         return self.error.load if self.error.load > 0 else math.inf
+
+    @property
+    def failed(self) -> bool:
+        """Whether its verdict is unknown."""
+        return self.error is not None and not self.load
 
 
 class Search:
@@ -60,40 +66,72 @@ class Search:
         self._low, self._high = low or 0, math.inf if high is None else high
         if not 0 <= self._low <= self._high:
             raise ModelError(f"between is {bounds}, but must rise from 0 or more.")
-        self._is_whole = False
         self._start = self._valid_start(current)
-        self._is_whole = self._start % 1 == 0 and not any(
-            self._builds(self._start + nudge) for nudge in (0.25, -0.25, 2**-30, -(2**-30))
-        )
+        self._is_whole = self._start % 1 == 0 and not self._takes_fractions()
         if self._is_whole:
             self._start, self._low = int(self._start), math.ceil(self._low)
             self._high = self._high if high is None else math.floor(high)
         self._tiny = (self._start or min(self._high, 1)) / _REACH
         self._trials: dict[Any, Trial] = {}
+        self._all = frozenset(range(len(targets)))
 
     @property
     def tried(self) -> dict[Any, bool]:
-        return {value: trial.meets for value, trial in self._trials.items()}
+        return {value: trial.met == self._all for value, trial in self._trials.items()}
+
+    def binding_sign(self) -> int:
+        """-1 if the targets only get harder as the value rises, and else 1."""
+        start = self._stable_start(1)
+        return -1 if self._trends(start, self._all) == {-1} else 1
 
     def best(self, sign: int) -> Trial:
-        """The least value that meets the target if `sign` is 1, and the greatest if it is -1."""
-        here = self._stable_start(sign)
-        if not here.meets:
-            here = self._walk(here, sign, lambda x: x.meets)
-        if not here.meets:
-            raise self._none_meets(here)
-        if not self._behind(here, sign):
-            here = self._walk(here, -sign, lambda x: not x.meets and (not x.error or x.load > 0))
-            if here.meets:
+        """The least value that meets the targets if `sign` is 1, and the greatest if it is -1."""
+        here = self._meeting(self._stable_start(sign), sign)
+        if not self._behind(here, sign, self._all):
+            here = self._walk(here, -sign, lambda x: x.met != self._all and not x.failed)
+            if here.met == self._all:
                 return self._last(here, sign)
-            here = min((x for x in self._trials.values() if x.meets), key=lambda x: sign * x.value)
-        missing = max(self._behind(here, sign), key=lambda x: sign * x.value)
+        return self._first(sign, self._all)
+
+    def _meeting(self, start: Trial, sign: int) -> Trial:
+        """Targets may pull in opposite ways, so go only as far as the unmet ones need."""
+        if not (unmet := self._all - start.met):
+            return start
+        ends = []
+        for direction in (-sign, sign) if self._trends(start, unmet) == {-sign} else (sign, -sign):
+            ends.append(here := self._walk(start, direction, lambda x: unmet <= x.met))
+            if unmet <= here.met:
+                here = here if here.met == self._all else self._first(direction, unmet)
+                if here.met == self._all:
+                    return here
+                raise self._none_meets(here)
+        raise self._none_meets(ends[0])
+
+    def _first(self, sign: int, targets: frozenset[int]) -> Trial:
+        """By bisection, once a value that meets these targets has one that misses behind it."""
+        meeting = (x for x in self._trials.values() if targets <= x.met)
+        here = min(meeting, key=lambda x: sign * x.value)
+        missing = max(self._behind(here, sign, targets), key=lambda x: sign * x.value)
         while (middle := self._guess(missing, here.value)) is not None:
             trial = self._solved(middle)
-            if trial.error and not trial.load:
+            if trial.failed:
                 raise self._failed(trial)
-            here, missing = (trial, missing) if trial.meets else (here, trial)
+            here, missing = (trial, missing) if targets <= trial.met else (here, trial)
         return here
+
+    def _trends(self, here: Trial, numbers: frozenset[int]) -> set[int]:
+        """The directions in which these targets get easier, as far as their text tells."""
+        targets = [x for n in numbers if isinstance(x := self._targets[n], Target)]
+        for direction in (1, -1) if targets and not here.error else ():
+            value = next(self._strides(here.value, direction), here.value)
+            if (
+                value != here.value
+                and self._builds(value)
+                and not (near := self._solved(value)).error
+            ):
+                gains = (x.margin(near.solution) - x.margin(here.solution) for x in targets)
+                return {direction if gain > 0 else -direction for gain in gains if gain}
+        return set()
 
     def _valid_start(self, current: Any) -> Any:
         is_number = isinstance(current, numbers.Real) and math.isfinite(current)
@@ -118,15 +156,22 @@ class Search:
             return False
         return True
 
+    def _takes_fractions(self) -> bool:
+        for nudge in (2**-20, -(2**-20)):
+            # A user's function may refuse a fraction in any way.
+            with suppress(Exception):
+                if self._builds(self._start + nudge):
+                    return True
+        return False
+
     def _solved(self, value: Any) -> Trial:
         if value not in self._trials:
             began = time.perf_counter()
             try:
                 model = self._template({self._name: value})
                 solution = model.solve(method=self._method)
-                # Every one is asked, so that a fault in any shows at once.
-                meets = sum(not target(solution) for target in self._targets) == 0
-                trial = Trial(value, meets, model, solution, None, time.perf_counter() - began)
+                met = frozenset(n for n, target in enumerate(self._targets) if target(solution))
+                trial = Trial(value, met, model, solution, None, time.perf_counter() - began)
             except QbdError as error:
                 trial = Trial(value, error=error.with_traceback(None))
             self._trials[value] = trial
@@ -145,15 +190,15 @@ class Search:
                 return found
         return start
 
-    def _behind(self, meeting: Trial, sign: int) -> list[Trial]:
+    def _behind(self, meeting: Trial, sign: int, targets: frozenset[int]) -> list[Trial]:
         """The values known to miss on the side of this one where the answer lies."""
-        misses = (x for x in self._trials.values() if not x.meets and (not x.error or x.load))
+        misses = (x for x in self._trials.values() if not (targets <= x.met or x.failed))
         return [x for x in misses if sign * x.value < sign * meeting.value]
 
     def _walk(self, here: Trial, direction: int, arrived: Callable[[Trial], bool]) -> Trial:
         """The first trial that has `arrived`, or else the last before a wall or the end."""
         first = before = here
-        walls = [x for x in self._trials.values() if x.error and not here.error]
+        walls = [x for x in self._trials.values() if x.error and not (here.error or x.failed)]
         wall = min(
             (x for x in walls if direction * x.value > direction * here.value),
             key=lambda x: direction * x.value,
@@ -233,13 +278,13 @@ class Search:
         """The end of a walk on which every value met the target."""
         value = meeting.value
         for trial in self._trials.values():
-            if trial.error and sign * trial.value < sign * value:
+            if trial.failed and sign * trial.value < sign * value:
                 raise self._failed(trial)
         beyond = value - sign * (1 if self._is_whole else value * 2 * self._rtol)
         if value in (self._low, self._high) or not self._builds(beyond):
             return meeting
         word, other = ("smallest", "largest")[::sign]
-        raise NoBestValue(
+        raise EndlessSearch(
             f"there is no {word} {self._name}: every value as far as {value:.6g} meets the target. "
             f"Ask for the {other}, or bound the search."
         )
@@ -251,7 +296,7 @@ class Search:
 
     def _none_meets(self, last: Trial) -> QbdError:
         values = sorted(self._trials)
-        if failures := [x for x in self._trials.values() if x.error and not x.load]:
+        if failures := [x for x in self._trials.values() if x.failed and self._builds(x.value)]:
             return self._failed(failures[-1])
         shown = [formatted(x) for x in values]
         listed = ", ".join(shown if len(shown) <= 12 else [*shown[:6], "...", *shown[-3:]])
@@ -261,7 +306,7 @@ class Search:
             if isinstance(x, Target)
         )
         outcome = str(last.error) if last.error else (" and ".join(figures) or "it is missed") + "."
-        return NoBestValue(
+        return ModelError(
             f"no value of {self._name} was found to meet the target. Tried: {listed}. "
             f"At {formatted(last.value)}, {outcome} "
             "Ease the target, vary another parameter, or give bounds for a longer search."

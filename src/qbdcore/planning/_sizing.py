@@ -7,10 +7,12 @@ from typing import Any
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore.planning._measures import Target
-from qbdcore.planning._search import Search
+from qbdcore.planning._search import EndlessSearch, Search
 from qbdcore.planning._template import Template
 
 Until = Callable[[Any], object] | str | Sequence[Callable[[Any], object] | str]
+
+_ENDS = {"smallest": 1, "largest": -1}
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,6 +23,8 @@ class Sizing:
     ----------
     parameter, value
         The name of what was varied, and its best value.
+    end
+        "smallest" or "largest".
     model, solution
         At that value.
     tried
@@ -29,12 +33,15 @@ class Sizing:
 
     parameter: str
     value: Any
+    end: str
     model: Any
     solution: Any
     tried: dict[Any, bool]
 
     def __repr__(self) -> str:
-        return f"<{self.parameter} = {self.value}, found in {len(self.tried)} solves>"
+        return (
+            f"<the {self.end} {self.parameter} is {self.value}, found in {len(self.tried)} solves>"
+        )
 
 
 def smallest(
@@ -48,8 +55,8 @@ def smallest(
 ) -> Sizing:
     """The smallest value of a parameter that meets a target, such as the fewest servers.
 
-    The search starts from the model's own value. It assumes that above a value that meets the
-    target, all others do too, unless they are unstable; an unstable model misses any target.
+    The search starts from the model's own value. It assumes that each target's verdict changes
+    only once as the value rises. An unstable model misses any target.
 
     Parameters
     ----------
@@ -73,7 +80,7 @@ def smallest(
     >>> qc.smallest(desk, "servers", until="80% within 0.1").value
     962
     """
-    return _best(1, model, parameter, until, between, rtol, method)
+    return sized("smallest", model, parameter, until, between, rtol, method)
 
 
 def largest(
@@ -89,14 +96,21 @@ def largest(
 
     It is the mirror image of `smallest`, and takes the same arguments.
     """
-    return _best(-1, model, parameter, until, between, rtol, method)
+    return sized("largest", model, parameter, until, between, rtol, method)
 
 
-def _best(
-    sign: int, model: Any, parameter: str, until: Until, between: Any, rtol: float, method: str
+def sized(
+    end: str | None,
+    model: Any,
+    parameter: str,
+    until: Until,
+    between: Any,
+    rtol: float,
+    method: str,
 ) -> Sizing:
+    """Without an `end`, the one at which the targets bind."""
     given: Any = until if isinstance(until, list | tuple) else [until]
-    targets: list[Any] = [Target.parsed(each) if isinstance(each, str) else each for each in given]
+    targets = [Target.parsed(each) if isinstance(each, str) else each for each in given]
     if not targets or not all(map(callable, targets)):
         raise ModelError(
             f"until is {checks.shown(until)}, but must be a function of a solution, or a target "
@@ -106,5 +120,12 @@ def _best(
     if not 1e-15 <= checks.number("rtol", rtol) <= 0.1:
         raise ModelError(f"rtol is {rtol}, but must be from 1e-15 to 0.1.")
     search = Search(Template(model, [parameter]), targets, bounds, rtol, method)
-    best = search.best(sign)
-    return Sizing(parameter, best.value, best.model, best.solution, search.tried)
+    sign = _ENDS[end] if end else search.binding_sign()
+    try:
+        best = search.best(sign)
+    except EndlessSearch:
+        if end:
+            raise
+        best = search.best(sign := -sign)
+    end = next(name for name in _ENDS if _ENDS[name] == sign)
+    return Sizing(parameter, best.value, end, best.model, best.solution, search.tried)
