@@ -33,6 +33,8 @@ from qbdcore.distributions._phase_type import PhaseType as PhaseType
 from qbdcore.files._model_file import read_model as read_model
 from qbdcore.models._product_form import ProductFormQueue as ProductFormQueue
 from qbdcore.models._queue.model import Queue as Queue
+from qbdcore.models._routing.parallel_queues import ParallelQueues as ParallelQueues
+from qbdcore.models._routing.server_farm import ServerFarm as ServerFarm
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
 from qbdcore.models._two_nodes.paired_queue import PairedQueue as PairedQueue
 from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
@@ -71,12 +73,14 @@ __all__ = [
     "MG1Type",
     "ModelError",
     "PairedQueue",
+    "ParallelQueues",
     "PhaseType",
     "Poisson",
     "ProductFormQueue",
     "QbdError",
     "Queue",
     "Renewal",
+    "ServerFarm",
     "TooLargeError",
     "TransferLine",
     "UnstableError",

@@ -28,6 +28,7 @@ def _by_type(names: str) -> dict[str, str]:
 
 _MODELS = _by_type(
     "Queue TransferLine ClosedTandem PairedQueue ProductFormQueue "
+    "ParallelQueues ServerFarm "
     "QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
 )
 _PARTS = _by_type(
