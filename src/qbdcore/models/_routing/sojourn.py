@@ -1,0 +1,192 @@
+"""The sojourn of a customer who is served in order of arrival.
+
+One who joins a queue and makes its length n stays for n exponential services. By the balance
+between the lengths n - 1 and n, that n is distributed as the length while the server is busy.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdcore._errors import ModelError
+from qbdcore._kernels.erlang_sums import ErlangSum
+from qbdcore._numerics import checks
+from qbdcore._types import Floats
+from qbdcore._value import Frozen
+from qbdcore.distributions._pointwise import (
+    at_points,
+    at_probabilities,
+    shaped_like,
+    transform_points,
+    uniform_sample,
+)
+from qbdcore.models._routing.marginal import Marginal
+
+_PDF, _CDF, _SF = range(3)
+# The kernel takes an exponential for each repeat, so a short pattern is listed several times.
+_SHORTEST_PATTERN = 256
+_MOST_ITERATIONS = 200
+
+
+class Visit(NamedTuple):
+    """The customers who go to one queue."""
+
+    share: float
+    service_rate: float
+    marginal: Marginal
+
+    def kernel(self) -> ErlangSum:
+        marginal, count = self.marginal, self.marginal.busy_count
+        repeats = -(-_SHORTEST_PATTERN // marginal.weight)
+        n = np.arange(len(marginal.given_busy) + (repeats - 1) * marginal.weight)
+        table = np.column_stack([count.pmf(n + 1), count.cdf(n), count.sf(n)])
+        return ErlangSum(table, repeats * marginal.weight, repeats * marginal.log_ratio)
+
+    def moment(self, order: int) -> float:
+        """E[N (N + 1) ... (N + order - 1)] over rate ** order."""
+        coefficients = np.ones(1)
+        for i in range(order):
+            coefficients = np.convolve(coefficients, [i, 1]) / self.service_rate
+        count = self.marginal.busy_count
+        return sum(float(c) * count.moment(i) for i, c in enumerate(coefficients) if c)
+
+    def lst(self, s: complex) -> complex:
+        marginal, relative = self.marginal, s / self.service_rate
+        if math.isinf(abs(relative)):
+            return 0
+        if relative.real <= math.expm1(marginal.log_ratio / marginal.weight):
+            raise ModelError(
+                f"the transform is infinite at s = {s}. Take s with a real part nearer to 0."
+            )
+        # NumPy's complex log1p forms 1 + x, which loses the digits that heavy load needs.
+        from scipy.special import expm1, log1p
+
+        log_stage, head = -log1p(relative), len(marginal.given_busy) - marginal.weight
+        with np.errstate(divide="ignore"):
+            terms = np.exp(
+                np.log(marginal.given_busy) + log_stage * np.arange(1, head + 1 + marginal.weight)
+            )
+        unrepeated = -expm1(marginal.log_ratio + marginal.weight * log_stage)
+        return complex(terms[:head].sum() + terms[head:].sum() / unrepeated)
+
+
+class Sojourn(Frozen):
+    """A mixture of Erlang distributions, with the methods of a `PhaseType`."""
+
+    _visits: tuple[Visit, ...]
+
+    def __init__(self, visits: Sequence[Visit]) -> None:
+        self._set(_visits=tuple(visit for visit in visits if visit.share))
+
+    @at_points
+    def pdf(self, x: Floats) -> Floats:
+        """The density."""
+        return np.where(x < 0, 0, self._evaluate(x)[:, _PDF])
+
+    @at_points
+    def cdf(self, x: Floats) -> Floats:
+        """P(X <= x), accurate however small."""
+        return np.minimum(self._evaluate(x)[:, _CDF], 1)
+
+    @at_points
+    def sf(self, x: Floats) -> Floats:
+        """P(X > x), accurate however small."""
+        return np.where(x <= 0, 1, np.minimum(self._evaluate(x)[:, _SF], 1))
+
+    @at_probabilities
+    def ppf(self, q: Floats) -> Floats:
+        """The x with `cdf(x) == q`."""
+        return self._quantiles(q, 1 - q)
+
+    @at_probabilities
+    def isf(self, q: Floats) -> Floats:
+        """The x with `sf(x) == q`."""
+        return self._quantiles(1 - q, q)
+
+    def mean(self) -> float:
+        """The mean."""
+        return self.moment(1)
+
+    def var(self) -> float:
+        """The variance."""
+        return self.std() * self.std()
+
+    def std(self) -> float:
+        """The standard deviation."""
+        return self.mean() * math.sqrt(self.scv())
+
+    def scv(self) -> float:
+        """The variance over the square of the mean."""
+        # In units of the mean, so that no square overflows.
+        mean = self.mean()
+        visits = (visit._replace(service_rate=visit.service_rate * mean) for visit in self._visits)
+        return sum(visit.share * visit.moment(2) for visit in visits) - 1
+
+    def moment(self, k: int) -> float:
+        """The raw moment E[X ** k]."""
+        order = checks.whole_number("k", k, least=0)
+        with np.errstate(over="ignore"):
+            return (
+                sum(visit.share * visit.moment(order) for visit in self._visits) if order else 1.0
+            )
+
+    def lst(self, s: ArrayLike) -> Any:
+        """The Laplace-Stieltjes transform E[exp(-s X)], at real or complex s."""
+        points = transform_points(s)
+        values = np.array(
+            [sum(v.share * v.lst(x) for v in self._visits) for x in points.ravel().tolist()],
+            complex,
+        )
+        return shaped_like(points, values if np.iscomplexobj(points) else values.real)
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+        """Random durations; `random_state` is a seed or a NumPy generator."""
+        return self.ppf(uniform_sample(size, random_state))
+
+    @cached_property
+    def _kernels(self) -> list[ErlangSum]:
+        return [visit.kernel() for visit in self._visits]
+
+    def _evaluate(self, x: Floats) -> Floats:
+        table = np.zeros((len(x), 3))
+        for (share, rate, _), kernel in zip(self._visits, self._kernels, strict=True):
+            with np.errstate(over="ignore"):
+                table += kernel.evaluate(np.maximum(x, 0) * rate) * (share * rate, share, share)
+        return table
+
+    def _quantiles(self, below: Floats, above: Floats) -> Floats:
+        """Newton's method on the logarithm of the smaller tail, kept within a bracket."""
+        times = np.where(above == 0, np.inf, np.where(below == 0, 0.0, self.mean()))
+        low, high = np.zeros(len(times)), np.full(len(times), np.inf)
+        open_ = np.flatnonzero((below > 0) & (above > 0))
+        for _ in range(_MOST_ITERATIONS):
+            if not len(open_):
+                break
+            now, lower = times[open_], below[open_] <= above[open_]
+            pdf, cdf, sf = self._evaluate(now).T
+            with np.errstate(all="ignore"):
+                short = np.where(lower, np.log(below[open_] / cdf), np.log(sf / above[open_]))
+                # The lower tail is nearly a power of the time, and the upper one an exponential.
+                moved = np.where(
+                    lower, now * np.exp(short * cdf / (pdf * now)), now + short * sf / pdf
+                )
+            low[open_] = least = np.where(short > 0, now, low[open_])
+            high[open_] = most = np.where(short < 0, now, high[open_])
+            between = np.where(
+                least > 0, np.sqrt(least) * np.sqrt(np.minimum(most, 1e300)), most / 1e3
+            )
+            between = np.minimum(between, 1e3 * now)
+            close = np.abs(moved - now) <= 1e-13 * now
+            times[open_] = np.where(close | ((least < moved) & (moved < most)), moved, between)
+            open_ = open_[~(close | (most - least <= 1e-14 * now))]
+        return times
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sojourn, (self._visits,)
+
+    def __repr__(self) -> str:
+        return f"<sojourn with mean {self.mean():.6g} and standard deviation {self.std():.6g}>"

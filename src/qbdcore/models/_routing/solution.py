@@ -1,0 +1,156 @@
+"""The measures that both models read off the two marginals and the joint distribution."""
+
+import math
+from functools import cached_property
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore._numerics.accuracy import Accuracy
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._types import Floats
+from qbdcore._value import Frozen
+from qbdcore.distributions._count import Count
+from qbdcore.distributions._pointwise import shaped_like
+from qbdcore.models._routing.marginal import Marginal
+from qbdcore.models._routing.routed import Routed
+
+
+class OneQueue(Frozen):
+    """One of the two queues.
+
+    Attributes
+    ----------
+    customers : count
+        The number present, that in service included.
+    throughput, utilization : float
+        Its customers in a unit of time, and the share of the time that its server is busy.
+    mean_sojourn : float
+        Of the customers who join it.
+    """
+
+    _measures: ClassVar[tuple[str, ...]] = (
+        "customers",
+        "throughput",
+        "utilization",
+        "mean_sojourn",
+    )
+    _marginal: Marginal
+    _rate: float
+    _routed: Routed | None  # None if the marginal is all there is
+    _number: int
+
+    def __init__(self, marginal: Marginal, rate: float, number: int, routed: Routed | None) -> None:
+        self._set(_marginal=marginal, _rate=rate, _number=number, _routed=routed)
+
+    @property
+    def customers(self) -> Count:
+        return self._marginal.count
+
+    @property
+    def throughput(self) -> float:
+        return self._rate * self._marginal.busy
+
+    @property
+    def utilization(self) -> float:
+        return self._marginal.busy
+
+    @cached_property
+    def mean_sojourn(self) -> float:
+        return self._marginal.busy_count.mean() / self._rate
+
+    def conditional_arrival_rate(self, n: ArrayLike) -> Any:
+        """The rate at which customers join while it holds n, for one n or an array of them."""
+        lengths = checks.real_array("n", n)
+        if not (valid := (lengths >= 0) & (lengths <= 1e15) & (lengths == np.floor(lengths))).all():
+            raise ModelError(
+                f"{checks.first_entry('n', lengths, ~valid)}, but must be a whole number from 0 "
+                "to 1e15."
+            )
+        marginal = self._marginal
+        if self._routed is not None:
+            state = self._routed.reaching(self._number, int(lengths.max(initial=0)))
+            marginal = state.marginals[self._number]
+        return shaped_like(lengths, self._rate * marginal.growth(lengths.ravel().astype(np.intp)))
+
+    @property
+    def limiting_arrival_rates(self) -> Floats:
+        """The cycle in which those rates end: for large n, the entry at n modulo its length."""
+        if self._routed is None:
+            return self._rate * self._marginal.limiting_growth()
+        if (state := self._routed.repeating) is None:
+            first, second = self._routed.rates.weights
+            raise ModelError(
+                f"with rates in the ratio {second / first!r}, the arrival rates do not repeat. "
+                "Use conditional_arrival_rate, or round the rates to fewer digits."
+            )
+        return self._rate * state.marginals[self._number].limiting_growth()
+
+    def __repr__(self) -> str:
+        return f"<queue with {self.customers.mean():.6g} customers on average>"
+
+
+_Queue = TypeVar("_Queue", bound=OneQueue)
+
+
+class TwoQueues(Frozen, Generic[_Queue]):
+    _model_name: ClassVar[str]
+    queues: tuple[_Queue, _Queue]
+    throughput: float
+    accuracy: Accuracy
+
+    @property
+    def mean_sojourn(self) -> float:
+        """By Little's law."""
+        return sum(queue.customers.mean() for queue in self.queues) / self.throughput
+
+    def probability(self, state: tuple[int, int]) -> float:
+        """That of these lengths of the first and the second queue."""
+        i, j = checks.pair("state", state, lambda name, x: checks.size(name, x, least=0))
+        steady = self._chain().state
+        if min(self.queues[0].customers.pmf(i), self.queues[1].customers.pmf(j)) == 0:
+            return 0.0
+        if max(steady.stairs.step(0, i), steady.stairs.step(1, j)) > steady.stairs.reach:
+            raise ModelError(
+                f"the state {(i, j)} lies beyond the cut at {counted(steady.stairs.reach)} "
+                "customers. Lower tol, or round the rates to fewer digits."
+            )
+        return steady.probability((i, j))
+
+    @cached_property
+    def joint(self) -> Floats:
+        """The probabilities by the two lengths, up to where the mass outside is at most `tol`."""
+        routed = self._chain()
+        rows, columns = (int(q.customers.isf(routed.tolerance / 2)) + 1 for q in self.queues)
+        require_memory(
+            8 * math.prod((rows, columns)),
+            f"the joint distribution of {counted(rows)} by {counted(columns)} states",
+            "Raise tol, or use probability(state).",
+        )
+        joint = routed.state.joint((rows, columns))
+        joint.flags.writeable = False
+        return joint
+
+    def _chain(self) -> Routed:
+        if (routed := self.queues[0]._routed) is None:
+            raise ModelError(
+                "single_queue treats each queue alone, so it has no joint distribution. "
+                'Use method="auto".'
+            )
+        return routed
+
+    def __repr__(self) -> str:
+        method = self.accuracy.method
+        return f"<{self._model_name} by {method}: mean sojourn {self.mean_sojourn:.6g}>"
+
+
+def two_rates(name: str, value: object) -> tuple[float, float]:
+    if np.shape(np.array(value, object)) != (2,):
+        raise ModelError(
+            f"{name} is {checks.shown(value)}, but must be two numbers, one for each server. "
+            "For more servers, build a chain with CTMC.from_rules."
+        )
+    return checks.pair(name, value, checks.positive)
