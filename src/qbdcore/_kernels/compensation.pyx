@@ -24,7 +24,7 @@ from qbdcore._kernels.peeling cimport Staircase
 
 ctypedef double complex Complex
 
-cdef double NEGLIGIBLE = 1e-17
+cdef double NEGLIGIBLE = 1e-17, LARGEST_AMPLITUDE = 1e250
 cdef int MOST_ITERATIONS = 100
 
 
@@ -127,7 +127,7 @@ def leading_decays(stairs):
     return tuple(decays), fading
 
 
-cdef void solve_in_place(Complex[:, ::1] system) noexcept nogil:
+cdef int solve_in_place(Complex[:, ::1] system) except -1 nogil:
     """Gaussian elimination on rows scaled alike. The last column becomes the solution."""
     cdef Py_ssize_t i, j, k, best, count = system.shape[0]
     cdef double largest
@@ -139,6 +139,8 @@ cdef void solve_in_place(Complex[:, ::1] system) noexcept nogil:
         for j in range(count + 1):
             system[i, j] *= 1 / largest
     for k in range(count):
+        if k % 16 == 0:
+            check_signals()
         best = k
         for i in range(k + 1, count):
             if size(system[i, k]) > size(system[best, k]):
@@ -153,13 +155,14 @@ cdef void solve_in_place(Complex[:, ::1] system) noexcept nogil:
     for k in range(count - 1, 0, -1):
         for i in range(k):
             system[i, count] -= system[i, k] * system[k, count]
+    return 0
 
 
 cdef class Tree:
     """The terms that matter from the state `periods` * weights outwards, that on the ray being 1.
 
-    It is not `complete` if they need more than `most_nodes`. `cancellation` is the largest ratio
-    of the terms' sizes to their sum in anything evaluated so far.
+    It is not `complete` if they need more than `most_nodes`, or would overflow. `cancellation` is
+    the largest ratio of the terms' sizes to their sum in any line or marginal so far.
     """
 
     cdef Staircase stairs
@@ -177,12 +180,13 @@ cdef class Tree:
         self.system = np.empty((self.period + 1, self.period + 2), complex)
         self.add_node(-1)
         cdef Py_ssize_t number = 0
+        cdef const Form *form
         while number < 2 * self.period * self.nodes:
-            if number // self.period % 2 and self.matters(&self.forms[number]):
-                if self.nodes == most_nodes:
+            form = &self.forms[number]
+            if number // self.period % 2 and self.matters(form):
+                if self.nodes == most_nodes or size(form.amplitude) > LARGEST_AMPLITUDE:
                     return
                 self.add_node(number)
-                check_signals()
             number += 1
         self.complete = True
 
@@ -303,13 +307,12 @@ cdef class Tree:
             - (step - shifts * self.period) * self.stairs.log_load
         )
 
-    cdef inline double settle(self, double total, double sizes) noexcept nogil:
+    cdef inline void note_cancellation(self, double total, double sizes) noexcept nogil:
         if sizes > 1e-280:
             self.cancellation = max(self.cancellation, sizes / total if total > 0 else INFINITY)
-        return total
 
     def at(self, Py_ssize_t i, Py_ssize_t j, Py_ssize_t step):
-        """The value of one state."""
+        """The value of one state, over load ** step."""
         cdef Py_ssize_t n, shifts = i // self.stairs.weights[0]
         cdef Py_ssize_t lead = (i - shifts * self.stairs.weights[0]) * self.stairs.weights[1]
         lead -= (j - shifts * self.stairs.weights[1]) * self.stairs.weights[0]
@@ -340,6 +343,7 @@ cdef class Tree:
             form = &self.forms[number]
             if form.side != k:
                 continue
+            check_signals()
             # Start from the larger end, so that underflow loses nothing.
             falling = form.logs[k].real < 0
             term = self.value(form, k, 0 if falling else count - 1, other, step)
@@ -354,7 +358,7 @@ cdef class Tree:
                 sizes[place] += size(term)
                 term *= factor
         for n in range(count):
-            self.settle(values[n], sizes[n])
+            self.note_cancellation(values[n], sizes[n])
 
     def periods_to_settle(self):
         """From how many periods on only the root matters."""
@@ -376,6 +380,7 @@ cdef class Tree:
         out[:] = 0
         with nogil:
             for number in range(self.nodes):
+                check_signals()
                 factor = complex_exp(self.tree[number].log_ratio - self.tree[0].log_ratio)
                 for r in range(weight):
                     term = self.summed(number, k, self.periods * weight + r + 1, &sizes[r])
@@ -386,7 +391,7 @@ cdef class Tree:
                         out[m * weight + r] += term.real
                         term *= factor
             for r in range(weight):
-                self.settle(out[r], sizes[r])
+                self.note_cancellation(out[r], sizes[r])
 
     cdef Complex summed(
         self, Py_ssize_t number, int k, Py_ssize_t own, double *sizes

@@ -45,7 +45,7 @@ cdef class Rectangle:
     cdef list tables
     cdef readonly tuple borders, marginals
     cdef public double at_corner
-    cdef readonly double dropped  # the most that a shortened line starts with, over its corner
+    cdef readonly double dropped  # the largest share of a shortened line that its first state has
 
     def __init__(self, stairs, corner, widths):
         self.stairs, self.corner, self.at_corner = stairs._asdict(), corner, 1
@@ -170,7 +170,7 @@ cdef class Rectangle:
             marginal[n] = marginal[n] * scale + value
             mass += value
         if line.start:
-            self.dropped = max(self.dropped, value / self.at_corner)
+            self.dropped = max(self.dropped, value / (mass + self.at_corner))
         if self.box is not None:
             self.record(k)
         return mass

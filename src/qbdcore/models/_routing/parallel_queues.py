@@ -68,9 +68,7 @@ class ParallelQueues(Value):
         Both queues start empty, and need not be stable. The errors of the probabilities at one time
         sum to at most `tol`.
         """
-        times, tol = checks.times("t", t), checks.tolerance(tol, least=1e-14)
-        found = queues_at(self._rates(), times.ravel(), tol)
-        return found if times.ndim else found[0]
+        return queues_at(self._rates(), t, tol)
 
     def _rates(self) -> Rates:
         weights = self.service_rates if self.routing == "shortest_delay" else (1.0, 1.0)
@@ -79,6 +77,8 @@ class ParallelQueues(Value):
 
 class OrderedQueue(OneQueue):
     """One of the two queues. Beside the measures of `OneQueue`, it has a `sojourn`."""
+
+    _measures = ("customers", "sojourn", "throughput", "utilization")
 
     @cached_property
     def sojourn(self) -> Sojourn:

@@ -45,9 +45,7 @@ class Peeled(SteadyState):
         i, j = (state[k] - shifts * stairs.weights[k] for k in (0, 1))
         corner = stairs.corner(max(stairs.step(0, i), stairs.step(1, j)) + 1)
         distances = max(corner[0] - i, 0), max(corner[1] - j, 0)
-        if max(distances[k] * self.decays[k] for k in (0, 1)) > UNDERFLOWING_FALL + max(
-            self.decays
-        ):
+        if any(np.greater(distances, self.widths(UNDERFLOWING_FALL))):
             return 0.0
         first, second = self.widths(NEGLIGIBLE_FALL)
         box = self._box((i, j), (1, 1), (first + distances[0], second + distances[1]))
@@ -62,10 +60,10 @@ class Peeled(SteadyState):
         highest = max(stairs.step(k, origin[k] + shape[k]) for k in (0, 1))
         marginal = self.marginals[k]
         known = float(marginal.scaled_at(np.array(origin[k]))) / marginal.total
-        margin, last, earlier = self.margin, None, math.inf
+        box, margin, last, earlier = np.zeros(shape), self.margin, None, math.inf
         while True:
             rectangle = self.rectangle(stairs.corner(highest + margin), widths, bottom)
-            rectangle.peel(bottom, box := np.zeros(shape), origin)
+            rectangle.peel(bottom, box, origin)
             box *= known / rectangle.marginals[k][origin[k]]
             # Lines along the rim have the furthest to look.
             rim = np.concatenate([box[-1], box[:, -1]])

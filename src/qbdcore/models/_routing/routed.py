@@ -7,7 +7,8 @@ from typing import NamedTuple
 from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy, audited, unstable
 from qbdcore._numerics.checks import EPSILON
-from qbdcore._numerics.memory import counted
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._types import Floats
 from qbdcore.models._routing.peeled import Peeled
 from qbdcore.models._routing.series import Series
 from qbdcore.models._routing.staircase import (
@@ -20,7 +21,7 @@ from qbdcore.models._routing.steady import SteadyState
 
 METHODS = ("auto", "compensation", "peeling")
 # A node of the series costs the cube of the period. Beyond the first of these, peeling is faster.
-_CHEAP_PERIOD, _LONGEST_PERIOD = 32, 512
+_CHEAP_PERIOD, _LONGEST_PERIOD = 32, 2048
 _WIDEST_RATIO = 1e30
 
 
@@ -74,13 +75,24 @@ class Routed:
         self.rates, self.tolerance = rates, tolerance
         stairs = rates.staircase(steps_that_matter(rates.weights, rates.log_load(), tolerance))
         self.state = _audited(stairs, method)
+        self.counts = tuple(marginal.count for marginal in self.state.marginals)
         beyond = 0.0
         if stairs.reach < math.inf:
             lengths = stairs.corner(int(stairs.reach))
-            counts = (marginal.count for marginal in self.state.marginals)
-            beyond = min(1.0, sum(x.sf(n) for x, n in zip(counts, lengths, strict=True)))
+            beyond = min(1.0, sum(x.sf(n) for x, n in zip(self.counts, lengths, strict=True)))
         exact = beyond <= tolerance
         self.accuracy = Accuracy(self.state.method, self.state.residual, beyond, exact)
+
+    def probability(self, state: tuple[int, int]) -> float:
+        if not all(count.pmf(n) for count, n in zip(self.counts, state, strict=True)):
+            return 0.0
+        ahead = max((0, 1), key=lambda k: self.state.stairs.step(k, state[k]))
+        return self.reaching(ahead, state[ahead]).probability(state)
+
+    def joint(self) -> Floats:
+        rows, columns = (int(count.isf(self.tolerance / 2)) + 1 for count in self.counts)
+        require_joint(rows, columns)
+        return self.state.joint((rows, columns))
 
     def reaching(self, k: int, length: int) -> SteadyState:
         """A solution whose ratios of probabilities are right up to this length of queue k."""
@@ -106,6 +118,11 @@ class Routed:
             return self.state
         stairs = self.rates.staircase(MOST_STEPS)
         return _audited(stairs) if stairs.reach == math.inf else None
+
+
+def require_joint(rows: int, columns: int) -> None:
+    what = f"the joint distribution of {counted(rows)} by {counted(columns)} states"
+    require_memory(8 * rows * columns, what, "Raise tol, or use probability(state).")
 
 
 def _audited(stairs: Staircase, method: str = "auto") -> SteadyState:

@@ -15,6 +15,7 @@ from qbdcore._kernels.compensation import Tree
 from qbdcore._kernels.peeling import Rectangle
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.checks import EPSILON
+from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats
 from qbdcore.models._routing.staircase import Staircase
 from qbdcore.models._routing.steady import NEGLIGIBLE_FALL, UNDERFLOWING_FALL, SteadyState
@@ -69,8 +70,10 @@ class Series(SteadyState):
             periods *= 2
 
     def _grow(self, periods: int, most_forms: int) -> Rectangle | None:
-        self.periods = periods
-        self.tree = Tree(self.stairs, periods, most_forms // self.stairs.period)
+        self.periods, period = periods, self.stairs.period
+        what = f"a series with a period of {counted(period)}"
+        require_memory(16 * period**2 + 128 * most_forms, what, 'Use method="peeling".')
+        self.tree = Tree(self.stairs, periods, most_forms // period)
         return self._core(periods) if self.tree.complete else None
 
     def _core(self, periods: int) -> Rectangle:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
@@ -18,6 +19,7 @@ from qbdcore.distributions._phase_type import PhaseType, duration
 from qbdcore.models._routing.routed import METHODS, Rates, Routed
 from qbdcore.models._routing.single_queue import single_queues
 from qbdcore.models._routing.solution import OneQueue, TwoQueues, two_rates
+from qbdcore.models._routing.transient import queues_at
 
 
 class ServerFarm(Value):
@@ -55,6 +57,18 @@ class ServerFarm(Value):
         """
         method = checks.choice("method", method, (*METHODS, "single_queue"))
         return ServerFarmSolution(self, method, checks.tolerance(tol, least=1e-300))
+
+    def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
+        """The counts at time t from an empty start, as for `ParallelQueues`.
+
+        Only the steady state is nearly insensitive to the job sizes, so they must be exponential.
+        """
+        if not _is_exponential(self.job_size):
+            raise ModelError(
+                f"job_size is {checks.shown(self.job_size)}, but transient needs it exponential. "
+                f"Use Exponential(mean={_mean(self.job_size):.6g}) for a rough answer."
+            )
+        return queues_at(self._rates(), t, tol)
 
     def _rates(self) -> Rates:
         mean = _mean(self.job_size)

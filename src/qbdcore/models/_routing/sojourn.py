@@ -29,7 +29,6 @@ from qbdcore.models._routing.marginal import Marginal
 _PDF, _CDF, _SF = range(3)
 # The kernel takes an exponential for each repeat, so a short pattern is listed several times.
 _SHORTEST_PATTERN = 256
-_MOST_ITERATIONS = 200
 
 
 class Visit(NamedTuple):
@@ -41,10 +40,10 @@ class Visit(NamedTuple):
 
     def kernel(self) -> ErlangSum:
         marginal, count = self.marginal, self.marginal.busy_count
-        repeats = -(-_SHORTEST_PATTERN // marginal.weight)
-        n = np.arange(len(marginal.given_busy) + (repeats - 1) * marginal.weight)
+        period, head = marginal.weight, len(marginal.given_busy) - marginal.weight
+        n = np.arange(head + math.ceil(_SHORTEST_PATTERN / period) * period)
         table = np.column_stack([count.pmf(n + 1), count.cdf(n), count.sf(n)])
-        return ErlangSum(table, repeats * marginal.weight, repeats * marginal.log_ratio)
+        return ErlangSum(table, head, period, marginal.log_ratio / period)
 
     def moment(self, order: int) -> float:
         """E[N (N + 1) ... (N + order - 1)] over rate ** order."""
@@ -163,9 +162,7 @@ class Sojourn(Frozen):
         times = np.where(above == 0, np.inf, np.where(below == 0, 0.0, self.mean()))
         low, high = np.zeros(len(times)), np.full(len(times), np.inf)
         open_ = np.flatnonzero((below > 0) & (above > 0))
-        for _ in range(_MOST_ITERATIONS):
-            if not len(open_):
-                break
+        while len(open_):
             now, lower = times[open_], below[open_] <= above[open_]
             pdf, cdf, sf = self._evaluate(now).T
             with np.errstate(all="ignore"):
@@ -182,7 +179,7 @@ class Sojourn(Frozen):
             between = np.minimum(between, 1e3 * now)
             close = np.abs(moved - now) <= 1e-13 * now
             times[open_] = np.where(close | ((least < moved) & (moved < most)), moved, between)
-            open_ = open_[~(close | (most - least <= 1e-14 * now))]
+            open_ = open_[~close & (most - least > 1e-14 * now) & (times[open_] != now)]
         return times
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,8 +1,8 @@
 """The measures that both models read off the two marginals and the joint distribution."""
 
-import math
-from functools import cached_property
-from typing import Any, ClassVar, Generic, TypeVar
+from abc import ABC, abstractmethod
+from functools import cached_property, partial
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,12 +32,7 @@ class OneQueue(Frozen):
         Of the customers who join it.
     """
 
-    _measures: ClassVar[tuple[str, ...]] = (
-        "customers",
-        "throughput",
-        "utilization",
-        "mean_sojourn",
-    )
+    _measures = ("customers", "throughput", "utilization", "mean_sojourn")
     _marginal: Marginal
     _rate: float
     _routed: Routed | None  # None if the marginal is all there is
@@ -96,7 +91,35 @@ class OneQueue(Frozen):
 _Queue = TypeVar("_Queue", bound=OneQueue)
 
 
-class TwoQueues(Frozen, Generic[_Queue]):
+class Lengths(Protocol):
+    """The distribution of the two lengths, at some time or in the steady state."""
+
+    counts: tuple[Count, ...]
+    accuracy: Accuracy
+
+    def probability(self, state: tuple[int, int]) -> float: ...
+
+    def joint(self) -> Floats: ...
+
+
+class JointMeasures(Frozen, ABC):
+    @abstractmethod
+    def _lengths(self) -> Lengths: ...
+
+    def probability(self, state: tuple[int, int]) -> float:
+        """That of these lengths of the first and the second queue."""
+        lengths = checks.pair("state", state, partial(checks.size, least=0))
+        return self._lengths().probability(lengths)
+
+    @cached_property
+    def joint(self) -> Floats:
+        """The probabilities by the two lengths, up to where the mass outside is at most `tol`."""
+        joint = self._lengths().joint()
+        joint.flags.writeable = False
+        return joint
+
+
+class TwoQueues(JointMeasures, Generic[_Queue]):
     _model_name: ClassVar[str]
     queues: tuple[_Queue, _Queue]
     throughput: float
@@ -107,34 +130,7 @@ class TwoQueues(Frozen, Generic[_Queue]):
         """By Little's law."""
         return sum(queue.customers.mean() for queue in self.queues) / self.throughput
 
-    def probability(self, state: tuple[int, int]) -> float:
-        """That of these lengths of the first and the second queue."""
-        i, j = checks.pair("state", state, lambda name, x: checks.size(name, x, least=0))
-        steady = self._chain().state
-        if min(self.queues[0].customers.pmf(i), self.queues[1].customers.pmf(j)) == 0:
-            return 0.0
-        if max(steady.stairs.step(0, i), steady.stairs.step(1, j)) > steady.stairs.reach:
-            raise ModelError(
-                f"the state {(i, j)} lies beyond the cut at {counted(steady.stairs.reach)} "
-                "customers. Lower tol, or round the rates to fewer digits."
-            )
-        return steady.probability((i, j))
-
-    @cached_property
-    def joint(self) -> Floats:
-        """The probabilities by the two lengths, up to where the mass outside is at most `tol`."""
-        routed = self._chain()
-        rows, columns = (int(q.customers.isf(routed.tolerance / 2)) + 1 for q in self.queues)
-        require_memory(
-            8 * math.prod((rows, columns)),
-            f"the joint distribution of {counted(rows)} by {counted(columns)} states",
-            "Raise tol, or use probability(state).",
-        )
-        joint = routed.state.joint((rows, columns))
-        joint.flags.writeable = False
-        return joint
-
-    def _chain(self) -> Routed:
+    def _lengths(self) -> Routed:
         if (routed := self.queues[0]._routed) is None:
             raise ModelError(
                 "single_queue treats each queue alone, so it has no joint distribution. "
