@@ -1,4 +1,4 @@
-"""Two routed queues as a chain that is written out state by state, and cut."""
+"""Two routed queues as general chains: cut and written out state by state, or as a QBD."""
 
 import math
 from fractions import Fraction
@@ -9,49 +9,101 @@ from scipy import sparse, stats
 import qbdcore as qc
 
 
+def exact_ratio(model):
+    """The second queue's weight over the first's."""
+    first, second = model.service_rates if model.routing == "shortest_delay" else (1, 1)
+    return Fraction(second) / Fraction(first)
+
+
+def chance_of_first(model, i, j):
+    ratio = exact_ratio(model)
+    first = np.asarray(i + 1, object) * ratio.numerator
+    second = np.asarray(j + 1, object) * ratio.denominator
+    return np.where(first == second, model.tie, first < second).astype(float)
+
+
+def generator_within(model, shape):
+    """An arrival beyond `shape` is lost."""
+    i, j = np.indices(shape)
+    to_first = chance_of_first(model, i, j)
+    moves = [
+        (shape[1], model.arrival_rate * to_first * (i + 1 < shape[0])),
+        (1, model.arrival_rate * (1 - to_first) * (j + 1 < shape[1])),
+        (-shape[1], model.service_rates[0] * (i > 0)),
+        (-1, model.service_rates[1] * (j > 0)),
+    ]
+    rates = sparse.csr_array((i.size, i.size))
+    for offset, rate in moves:
+        source = np.flatnonzero(rate)
+        rates += sparse.csr_array((rate.ravel()[source], (source, source + offset)), rates.shape)
+    return (rates - sparse.diags_array(rates.sum(axis=1))).tocsr()
+
+
 class EnumeratedQueues:
-    """Rates may be fractions, so that a tie is exact. An arrival beyond `shape` is lost."""
+    """The steady state. The cut lies so far beyond the lengths `trusted` that they are exact."""
 
-    def __init__(self, arrival_rate, service_rates, routing="shortest_delay", tie=0.5, shape=None):
-        weights = service_rates if routing == "shortest_delay" else (1, 1)
-        ratio = Fraction(weights[1]) / Fraction(weights[0])
-        self.arrival_rate, self.rates = float(arrival_rate), [float(x) for x in service_rates]
-        if shape is None:  # a mass of 1e-40 lies beyond
-            steps = 10 - 92 / math.log(self.arrival_rate / sum(self.rates))
-            shape = int(steps / (1 + ratio)) + 3, int(steps * ratio / (1 + ratio)) + 3
-        self.shape = shape
-        i, j = np.indices(shape)
-        first = (i + 1).astype(object) * ratio.numerator
-        second = (j + 1).astype(object) * ratio.denominator
-        self.to_first = np.where(first == second, tie, first < second).astype(float)
-        moves = [
-            ((1, 0), self.arrival_rate * self.to_first * (i + 1 < shape[0])),
-            ((0, 1), self.arrival_rate * (1 - self.to_first) * (j + 1 < shape[1])),
-            ((-1, 0), self.rates[0] * (i > 0)),
-            ((0, -1), self.rates[1] * (j > 0)),
-        ]
-        rates = sparse.csr_array((i.size, i.size))
-        for (down, across), rate in moves:
-            source = np.flatnonzero(rate)
-            places = source, source + down * shape[1] + across
-            rates = rates + sparse.csr_array((rate.ravel()[source], places), rates.shape)
-        self.generator = (rates - sparse.diags_array(rates.sum(axis=1))).tocsr()
-
-    def solve(self):
-        self.joint = qc.CTMC(self.generator).stationary().reshape(self.shape)
+    def __init__(self, model):
+        self.model, ratio = model, exact_ratio(model)
+        customers = -35 / math.log(model.arrival_rate / sum(model.service_rates))
+        self.trusted = tuple(int(customers / (1 + x)) + 2 for x in (ratio, 1 / ratio))
+        rows = max(self.trusted[0], self.trusted[1] / ratio)
+        shape = int(2.5 * rows) + 4, int(2.5 * rows * ratio) + 4
+        self.joint = qc.CTMC(generator_within(model, shape)).stationary().reshape(shape)
         self.marginals = self.joint.sum(axis=1), self.joint.sum(axis=0)
         # The chance that an arrival joins each queue, by the length that it finds there.
-        self.joining = (
-            (self.joint * self.to_first).sum(axis=1),
-            (self.joint * (1 - self.to_first)).sum(axis=0),
-        )
-        return self
+        to_first = chance_of_first(model, *np.indices(shape))
+        self.joining = (self.joint * to_first).sum(1), (self.joint * (1 - to_first)).sum(0)
 
-    def sojourn(self, name, argument, queues=(0, 1)):
-        """A method of SciPy's gamma distribution, averaged over what arrivals find."""
+    def sojourn(self, of_erlang, queues=(0, 1)):
+        """`of_erlang(stages, rate)`, averaged over what arrivals find."""
         total = 0
         for k in queues:
-            stages = np.arange(1, self.shape[k] + 1)
-            values = getattr(stats.gamma, name)(argument, stages, scale=1 / self.rates[k])
-            total += self.joining[k] @ values
+            stages = np.arange(1, len(self.joining[k]) + 1)
+            total += self.joining[k] @ of_erlang(stages, self.model.service_rates[k])
         return total / sum(self.joining[k].sum() for k in queues)
+
+
+def erlang(name, time):
+    """A method of SciPy's gamma distribution, by the stages and their rate."""
+    return lambda stages, rate: getattr(stats.gamma, name)(time, stages, scale=1 / rate)
+
+
+class QueuesAsQBD:
+    """For whole weights (a, b): a level is how often both queues hold a and b customers.
+
+    The levels are not cut, so any load will do. The excess of either queue is cut at `widths`.
+    """
+
+    def __init__(self, model, widths):
+        ratio = exact_ratio(model)
+        self.weights = a, b = ratio.denominator, ratio.numerator
+        self.phases = [(i, j) for i, j in np.ndindex(widths) if i < a or j < b]
+        self.place = {phase: n for n, phase in enumerate(self.phases)}
+        blocks = np.zeros((3, len(self.phases), len(self.phases)))
+        for (i, j), source in self.place.items():
+            to_first = chance_of_first(model, i, j)
+            rates = *(model.arrival_rate * np.array([to_first, 1 - to_first])), *model.service_rates
+            targets = (i + 1, j), (i, j + 1), (i - 1, j), (i, j - 1)
+            for target, rate in zip(targets, rates, strict=True):
+                level, phase = self.split(target)
+                if phase in self.place:
+                    blocks[level + 1, source, self.place[phase]] += rate
+        down, local, up = blocks
+        lowest = local - np.diag((local + up).sum(axis=1))
+        bottom = [qc.Level(local=lowest, up=up)]
+        local = lowest - np.diag(down.sum(axis=1))
+        self.solution = qc.QBD(down=down, local=local, up=up, bottom=bottom).solve()
+
+    def split(self, state):
+        level = min(state[0] // self.weights[0], state[1] // self.weights[1])
+        return level, (state[0] - level * self.weights[0], state[1] - level * self.weights[1])
+
+    def probability(self, state):
+        level, phase = self.split(state)
+        return self.solution.probabilities(level)[self.place[phase]]
+
+    def means(self):
+        ratio = self.solution.R
+        above = np.linalg.solve(np.eye(len(ratio)) - ratio.T, self.solution.probabilities(1))
+        shares = self.solution.probabilities(0) + above / above.sum() * self.solution.level.sf(0)
+        return self.solution.level.mean() * np.array(self.weights) + shares @ self.phases

@@ -2,13 +2,14 @@
 
 By time t a Poisson number n of stages could have ended, so P(sum > t) is the mean of P(N > n), the
 distribution function that of P(N <= n), and the density that of P(N = n + 1). The Poisson weights
-are built outwards from their mode until the rest cannot matter to any of the three. Weights that
-spread over many periods of a repeating tail see only its average, and the sum is one exponential.
+are built outwards from their mode until the rest cannot matter to any of the three. Within a
+repeating tail, the mean is instead a sum of exponentials, one for each harmonic of the period. The
+later the time, the fewer of those are left.
 """
 
 import numpy as np
 
-from libc.math cimport M_PI, exp, expm1, sin, sqrt
+from libc.math cimport M_PI, cos, exp, expm1, sin, sqrt
 
 from qbdcore._kernels.dense cimport check_signals
 
@@ -25,19 +26,19 @@ cdef class ErlangSum:
     """
 
     cdef const double[:, ::1] table
-    cdef Py_ssize_t head, repeated
-    cdef double log_decay, blurred_from
-    cdef double averages[3]  # of the repeated rows, each carried on to the end of the table
+    cdef const double[:, ::1] harmonics  # real and imaginary parts, for each column of the table
+    cdef Py_ssize_t head, period, repeated
+    cdef double log_decay
 
     def __init__(self, table, Py_ssize_t head, Py_ssize_t period, double log_decay):
-        self.table, self.head, self.log_decay = table, head, log_decay
+        self.table, self.head, self.period, self.log_decay = table, head, period, log_decay
         self.repeated = len(table) - head
-        # The slowest ripple of a period dies as exp(-2 stages sin(pi / period) ** 2).
-        self.blurred_from = 25 / sin(M_PI / period) ** 2 if period > 1 else 0
-        exponents = np.arange(self.repeated, 0, -1) * log_decay
-        pdf, cdf, sf = table[head:].T
+        # The last period, each row decayed as far as the end of the table.
+        exponents = np.arange(period, 0, -1) * log_decay
+        pdf, cdf, sf = table[len(table) - period:].T
         kept, gone = np.exp(exponents), -np.expm1(exponents)
-        self.averages = (pdf * kept).mean(), (cdf + sf * gone).mean(), (sf * kept).mean()
+        pattern = np.column_stack([pdf * kept, cdf + sf * gone, sf * kept])
+        self.harmonics = np.ascontiguousarray(np.fft.rfft(pattern, axis=0) / period).view(float)
 
     def evaluate(self, const double[::1] times):
         """A row for each time from 0: the density, and the probabilities below and above it."""
@@ -53,20 +54,36 @@ cdef class ErlangSum:
     cdef void fill(self, double time, double *row) noexcept nogil:
         cdef Py_ssize_t column, rows = self.table.shape[0]
         # The mean number of stages, with the weights tilted by the tail's decay.
-        cdef double stages = time * exp(self.log_decay), exponent, total
+        cdef double stages = time * exp(self.log_decay), total
         if not (time - DEVIATIONS * sqrt(time) - rows) * self.log_decay > -750:
             row[1] = 1
-        elif stages - DEVIATIONS * sqrt(stages) > rows and stages > self.blurred_from:
-            exponent = time * expm1(self.log_decay) - rows * self.log_decay
-            row[0], row[2] = self.averages[0] * exp(exponent), self.averages[2] * exp(exponent)
-            row[1] = self.averages[1] - self.averages[2] * expm1(exponent)
+        elif stages - DEVIATIONS * sqrt(stages) > rows:
+            self.add_harmonics(time, stages, row)
         else:
-            total = self.add(time, 1, row)
-            total += self.add(time, -1, row)
+            total = self.add_terms(time, 1, row)
+            total += self.add_terms(time, -1, row)
             for column in range(3):
                 row[column] /= total
 
-    cdef double add(self, double time, int direction, double *sums) noexcept nogil:
+    cdef void add_harmonics(self, double time, double stages, double *row) noexcept nogil:
+        cdef double exponent = time * expm1(self.log_decay) - self.table.shape[0] * self.log_decay
+        cdef double angle, damping, phase
+        cdef const double *parts = &self.harmonics[0, 0]
+        cdef Py_ssize_t m, column
+        row[0], row[2] = parts[0] * exp(exponent), parts[4] * exp(exponent)
+        row[1] = parts[2] - parts[4] * expm1(exponent)
+        for m in range(1, self.harmonics.shape[0]):
+            angle, parts = 2 * M_PI * m / self.period, &self.harmonics[m, 0]
+            damping = exp(-2 * stages * sin(angle / 2) ** 2)
+            if damping < NEGLIGIBLE:
+                break
+            phase = stages * sin(angle) - self.table.shape[0] * angle
+            for column in range(3):
+                row[column] += 2 * damping * exp(exponent) * (
+                    parts[2 * column] * cos(phase) - parts[2 * column + 1] * sin(phase)
+                )
+
+    cdef double add_terms(self, double time, int direction, double *sums) noexcept nogil:
         """Add the terms from the mode up, or those below it; return their weight."""
         cdef Py_ssize_t n = <Py_ssize_t>time, place = -1
         cdef double weight = 1, total = 0, kept = 1, gone = 0, rest

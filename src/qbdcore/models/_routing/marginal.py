@@ -16,6 +16,7 @@ class Repeating(Endless):
     def __init__(self, pattern: Floats, log_ratio: float) -> None:
         self.pattern, self.log_ratio = pattern, log_ratio
         self.mass = float(pattern.sum()) / -math.expm1(log_ratio)
+        self._repeats = math.exp(log_ratio) / -math.expm1(log_ratio)  # after the first, on average
 
     @cached_property
     def _first(self) -> Listed:
@@ -30,9 +31,15 @@ class Repeating(Endless):
         table[:, 1] -= self.mass * np.expm1(exponents)
         return table
 
+    def moment(self, order: int, origin: float) -> float:
+        if order > 1:
+            return super().moment(order, origin)
+        first = self._first.moment(1, origin) * (1 + self._repeats)
+        return first + self.mass * self._repeats * len(self.pattern)
+
     def binomial_moments(self, order: int) -> list[float]:
         """The generating function at 1 + u is the pattern's, plus its own shifted by a period."""
-        period, odds = len(self.pattern), math.exp(self.log_ratio) / -math.expm1(self.log_ratio)
+        period, repeats = len(self.pattern), self._repeats
         places, weighted = np.arange(period, dtype=float), self.pattern
         moments, choices = [self.mass], [1.0]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -40,7 +47,7 @@ class Repeating(Endless):
                 weighted = weighted * (places - (i - 1)) / i
                 choices.append(choices[-1] * (period - (i - 1)) / i)
                 shifted = sum(choices[n] * moments[i - n] for n in range(1, min(i, period) + 1))
-                moments.append(float(weighted.sum()) * (1 + odds) + odds * shifted)
+                moments.append(float(weighted.sum()) * (1 + repeats) + repeats * shifted)
         return moments
 
     def is_unbounded(self) -> bool:

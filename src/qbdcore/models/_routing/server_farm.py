@@ -128,4 +128,4 @@ def _is_exponential(job_size: Any) -> bool:
             np.ptp(chain.exits) <= 4 * checks.EPSILON * chain.exits.max()
         )
     family = getattr(getattr(job_size, "dist", None), "name", None)
-    return family == "expon" and job_size.support()[0] == 0
+    return family == "expon" and bool(job_size.support()[0] == 0)

@@ -45,13 +45,33 @@ class Visit(NamedTuple):
         table = np.column_stack([count.pmf(n + 1), count.cdf(n), count.sf(n)])
         return ErlangSum(table, head, period, marginal.log_ratio / period)
 
-    def moment(self, order: int) -> float:
-        """E[N (N + 1) ... (N + order - 1)] over rate ** order."""
-        coefficients = np.ones(1)
-        for i in range(order):
-            coefficients = np.convolve(coefficients, [i, 1]) / self.service_rate
-        count = self.marginal.busy_count
-        return sum(float(c) * count.moment(i) for i, c in enumerate(coefficients) if c)
+    @property
+    def tail_time(self) -> float:
+        """In which the far tail falls by e."""
+        return -1 / math.expm1(self.marginal.log_ratio / self.marginal.weight) / self.service_rate
+
+    def series(self, order: int) -> list[float]:
+        """E[(X / tail_time) ** i] / i! for i up to `order`: the transform's Taylor series.
+
+        The tail's transform is that of its first period, plus its own after a period of stages.
+        """
+        marginal, stage = self.marginal, 1 / (self.service_rate * self.tail_time)
+        period, terms = marginal.weight, marginal.given_busy
+        stages, ratio = np.arange(1, len(terms) + 1), math.exp(marginal.log_ratio)
+        series, tail, delay = [], [], [1.0]
+        for i in range(order + 1):
+            later = sum(delay[n] * tail[i - n] for n in range(1, i + 1))
+            tail.append(
+                (float(terms[-period:].sum()) + ratio * later) / -math.expm1(marginal.log_ratio)
+            )
+            series.append(float(terms[:-period].sum()) + tail[i])
+            terms = terms * (stages + i) * (stage / (i + 1))
+            delay.append(delay[i] * (period + i) * (stage / (i + 1)))
+        return series
+
+    def moment(self, order: int, unit: float = 1.0) -> float:
+        factors = (i * (self.tail_time / unit) for i in range(1, order + 1))
+        return math.prod(factors, start=self.series(order)[-1])
 
     def lst(self, s: complex) -> complex:
         marginal, relative = self.marginal, s / self.service_rate
@@ -120,18 +140,13 @@ class Sojourn(Frozen):
 
     def scv(self) -> float:
         """The variance over the square of the mean."""
-        # In units of the mean, so that no square overflows.
         mean = self.mean()
-        visits = (visit._replace(service_rate=visit.service_rate * mean) for visit in self._visits)
-        return sum(visit.share * visit.moment(2) for visit in visits) - 1
+        return sum(visit.share * visit.moment(2, unit=mean) for visit in self._visits) - 1
 
     def moment(self, k: int) -> float:
         """The raw moment E[X ** k]."""
         order = checks.whole_number("k", k, least=0)
-        with np.errstate(over="ignore"):
-            return (
-                sum(visit.share * visit.moment(order) for visit in self._visits) if order else 1.0
-            )
+        return sum(visit.share * visit.moment(order) for visit in self._visits) if order else 1.0
 
     def lst(self, s: ArrayLike) -> Any:
         """The Laplace-Stieltjes transform E[exp(-s X)], at real or complex s."""

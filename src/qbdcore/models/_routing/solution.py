@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats
 from qbdcore._value import Frozen
 from qbdcore.distributions._count import Count
