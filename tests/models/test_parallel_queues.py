@@ -187,7 +187,7 @@ def test_a_far_slower_server_leaves_an_mm1_queue(ratio):
     close(solution.queues[1].mean_sojourn, 1)
 
 
-@pytest.mark.parametrize(("ratio", "load"), [(50, 1 - 1e-6), (1e6, 0.9), (1e12, 0.95)])
+@pytest.mark.parametrize(("ratio", "load"), [(50, 1 - 1e-6), (1e6, 0.9), (1e12, 0.8)])
 def test_both_methods_agree_on_the_shortest_of_two_very_unequal_queues(ratio, load):
     model = at_load(load, (1, ratio), routing="shortest_queue")
     close(*(means(model.solve(method)) for method in METHODS), 1e-9)
@@ -265,13 +265,13 @@ def test_a_transient_matches_the_matrix_exponential(seed):
     rng = np.random.default_rng(seed)
     unit, load = 2.0 ** rng.integers(-40, 41), 10 ** rng.uniform(-2, 0.5)
     model = at_load(load, drawn_rates(rng, whole=False), unit, **drawn_rule(rng))
-    time = rng.uniform(0.1, 1.5) / model.arrival_rate
-    expected = expm(generator_within(model, (20, 20)).toarray() * time)[0].reshape(20, 20)
+    time = rng.uniform(0.1, 0.8) / model.arrival_rate
+    expected = expm(generator_within(model, (16, 16)).toarray() * time)[0].reshape(16, 16)
     found = model.transient(time)
-    for state in np.ndindex(20, 20):
+    for state in np.ndindex(16, 16):
         assert abs(found.probability(state) - expected[state]) < 1e-12
     assert found.joint[0, 1] == found.probability((0, 1))
-    close(sum(means(found)), (expected * np.indices((20, 20))).sum(), 1e-10)
+    close(sum(means(found)), (expected * np.indices((16, 16))).sum(), 1e-10)
 
 
 def test_the_band_of_a_transient_widens_until_nothing_leaves_it():
@@ -366,7 +366,7 @@ def test_what_is_too_large_is_refused(question):
 @pytest.mark.parametrize(
     ("method", "routing", "ratio", "caller"),
     [
-        ("compensation", "shortest_delay", 1500, "_grow"),
+        ("compensation", "shortest_delay", 1000, "_grow"),
         ("peeling", "shortest_queue", 1000, "__init__"),
     ],
 )

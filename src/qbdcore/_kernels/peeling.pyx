@@ -91,9 +91,10 @@ cdef class Rectangle:
                         self.peel_one(lead > 0)
                     else:
                         self.peel_both()
-                    work += self.lines[lead > 0].length + 4
-                    if work > 10_000_000:
-                        work = check_signals()
+                    work += self.lines[0].length + self.lines[1].length + 4
+                    if work > 1_000_000:
+                        check_signals()
+                        work = 0
             finally:
                 restore_subnormals(mode)
 

@@ -58,12 +58,11 @@ class Visit(NamedTuple):
         marginal, stage = self.marginal, 1 / (self.service_rate * self.tail_time)
         period, terms = marginal.weight, marginal.given_busy
         stages, ratio = np.arange(1, len(terms) + 1), math.exp(marginal.log_ratio)
-        series, tail, delay = [], [], [1.0]
+        unrepeated, series, delay = -math.expm1(marginal.log_ratio), [], [1.0]
+        tail: list[float] = []
         for i in range(order + 1):
             later = sum(delay[n] * tail[i - n] for n in range(1, i + 1))
-            tail.append(
-                (float(terms[-period:].sum()) + ratio * later) / -math.expm1(marginal.log_ratio)
-            )
+            tail.append((float(terms[-period:].sum()) + ratio * later) / unrepeated)
             series.append(float(terms[:-period].sum()) + tail[i])
             terms = terms * (stages + i) * (stage / (i + 1))
             delay.append(delay[i] * (period + i) * (stage / (i + 1)))

@@ -71,7 +71,7 @@ def steps_that_matter(weights: tuple[float, float], log_load: float, tolerance: 
 def whole_weights(
     weights: tuple[float, float], tie: float, steps: int
 ) -> tuple[tuple[int, int], float, float]:
-    """Small whole weights and a tie that route alike for about `steps` or more, and for how many."""
+    """Small whole weights and a tie that route alike for about `steps` or more, and how far."""
     if weights[0] > weights[1]:
         (small, large), flipped, reach = whole_weights(weights[::-1], 1 - tie, steps)
         return (large, small), tie if reach == math.inf else 1 - flipped, reach

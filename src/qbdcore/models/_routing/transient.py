@@ -129,7 +129,7 @@ class _Band:
         ):
             sources = np.flatnonzero(values)
             targets = self.place(first[sources], second[sources])
-            parts.append(Moves(sources, targets, values[sources], shape))
+            parts.append(Moves(sources, targets, values[sources].astype(float), shape))
         return CTMC._of(States(shape[0]), Moves.total(parts), {})
 
 
@@ -138,7 +138,8 @@ class _OnBand:
 
     def __init__(self, band: _Band, found: Floats) -> None:
         self._band, self._inside = band, found[: band.size]
-        self.counts = tuple(Count([Listed(np.bincount(n, self._inside))]) for n in band.lengths)
+        marginals = (np.bincount(n, self._inside).astype(float) for n in band.lengths)
+        self.counts = tuple(Count([Listed(marginal)]) for marginal in marginals)
         lost = float(found[band.size :].sum())
         self.accuracy = Accuracy("uniformisation", abs(float(found.sum()) - 1), lost)
 
