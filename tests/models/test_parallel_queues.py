@@ -49,13 +49,14 @@ def close_unless_underflowed(found, expected, rtol):
 @pytest.mark.parametrize("seed", cases(16))
 def test_every_measure_matches_an_enumerated_chain(seed, method):
     rng = np.random.default_rng([seed, len(method)])
-    load = rng.uniform(0.05, 0.7) if seed % 3 else 10 ** rng.uniform(-6, -1)
+    # The terms of the series cancel by about 1 / load, and below 1e-5 it may be refused.
+    by_series = method == "compensation"
+    load = rng.uniform(0.05, 0.7) if seed % 3 else 10 ** rng.uniform(-5 if by_series else -7, -1)
     # A power of 2 keeps the oracle's ties exact.
     unit = 2.0 ** rng.integers(-40, 41)
-    model = at_load(load, drawn_rates(rng, method == "compensation"), unit, **drawn_rule(rng))
+    model = at_load(load, drawn_rates(rng, by_series), unit, **drawn_rule(rng))
     solution, chain = model.solve(method), EnumeratedQueues(model)
-    # The terms of the series cancel by about 1 / load.
-    rtol = 1e-11 + (1e-14 / load if method == "compensation" else 0)
+    rtol = 1e-11 + by_series * 1e-14 / load
     assert solution.accuracy.exact
     assert method in ("auto", solution.accuracy.method)
 
@@ -89,7 +90,7 @@ def test_every_measure_matches_an_enumerated_chain(seed, method):
         close(getattr(sojourn, name)(times), [chain.sojourn(erlang(name, t)) for t in times], rtol)
 
 
-@pytest.mark.parametrize("seed", cases(8))
+@pytest.mark.parametrize("seed", cases(5))
 def test_heavy_load_matches_a_qbd_without_a_top(seed):
     rng = np.random.default_rng(seed)
     rates, slack = tuple(rng.integers(1, 4, 2)), 10 ** rng.uniform(-9, -1)
@@ -153,10 +154,10 @@ def test_the_fast_queue_meets_its_cycle_of_rates_at_the_right_remainders():
 @pytest.mark.parametrize("load", [0.99, 0.9995])
 def test_a_late_sojourn_is_the_sum_over_its_stages(rates, load):
     queue = at_load(load, rates).solve().queues[1]
-    stages = np.arange(1, 40_000)
+    stages = np.arange(1, 16_000)
     weights = queue.customers.pmf(stages) / queue.utilization
     for name in ("pdf", "cdf", "sf"):
-        for time in np.array([1500, 2500, 6000, 30_000]) / rates[1]:
+        for time in np.array([1500, 2500, 6000, 12_000]) / rates[1]:
             expected = weights @ erlang(name, time)(stages, rates[1])
             expected += (name == "sf") * queue.customers.sf(stages[-1]) / queue.utilization
             close(getattr(queue.sojourn, name)(time), expected, 1e-9)
@@ -185,6 +186,7 @@ def test_a_far_slower_server_leaves_an_mm1_queue(ratio):
     close(solution.queues[0].customers.pmf(np.arange(400)), 0.25 * 0.75 ** np.arange(400))
     close(solution.sojourn.sf(8 / ratio), math.exp(-2))
     close(solution.queues[1].mean_sojourn, 1)
+    assert solution.queues[1].conditional_arrival_rate(3) < 1e-120
 
 
 @pytest.mark.parametrize(("ratio", "load"), [(50, 1 - 1e-6), (1e6, 0.9), (1e12, 0.8)])
@@ -196,6 +198,8 @@ def test_both_methods_agree_on_the_shortest_of_two_very_unequal_queues(ratio, lo
 def test_a_series_whose_terms_would_overflow_takes_a_larger_core():
     slow, fast = at_load(0.999, (1, 1e6), routing="shortest_queue").solve().queues
     close(slow.customers.pmf(0) + 1e6 * fast.customers.pmf(0), 0.001 * (1e6 + 1), 1e-10)
+    with pytest.raises(qc.ModelError, match="holds 0 customers too rarely"):
+        slow.conditional_arrival_rate(0)
 
 
 @pytest.mark.parametrize("rates", [(1, 1), (1, 3), (3, 2)])

@@ -5,9 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from qbdcore._errors import ModelError
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._parts import Endless, Listed
+
+# Under shortest queue, a far slower server is that seldom near empty.
+_LEAST_SCALED = 1e-280
 
 
 class Repeating(Endless):
@@ -57,8 +61,8 @@ class Repeating(Endless):
 class Marginal:
     """The probability of n customers is proportional to `scaled[n]` load ** (n period // weight).
 
-    The last `weight` entries of `scaled` repeat for ever. Nothing in it underflows, so ratios of
-    probabilities are known even where the probabilities are not.
+    The last `weight` entries of `scaled` repeat for ever. They do not underflow, so ratios of
+    probabilities are known even in a tail where the probabilities are not.
     """
 
     def __init__(self, scaled: Floats, weight: int, period: int, log_load: float) -> None:
@@ -100,6 +104,11 @@ class Marginal:
     def growth(self, lengths: Indices) -> Floats:
         """P(n + 1) / P(n)."""
         listed = self._listed(lengths)
+        if (lost := self.scaled[listed] < _LEAST_SCALED).any():
+            raise ModelError(
+                f"this queue holds {lengths[lost][0]} customers too rarely for doubles to give a "
+                "rate there. Ask for a length nearer to its mean."
+            )
         steps = (listed + 1) * self.period // self.weight - listed * self.period // self.weight
         return self.scaled_at(listed + 1) / self.scaled[listed] * np.exp(steps * self.log_load)
 

@@ -12,6 +12,7 @@ from qbdcore._types import Floats
 from qbdcore.models._routing.peeled import Peeled
 from qbdcore.models._routing.series import Series
 from qbdcore.models._routing.staircase import (
+    LOG_UNDERFLOW,
     MOST_STEPS,
     Staircase,
     steps_that_matter,
@@ -97,12 +98,12 @@ class Routed:
     def reaching(self, k: int, length: int) -> SteadyState:
         """A solution whose ratios of probabilities are right up to this length of queue k."""
         # The staircase ahead of a state feeds it, so it must be right well beyond.
-        steps = 2 * self.state.stairs.step(k, length + 1)
-        if steps <= self.state.stairs.reach:
+        stairs, weights = self.state.stairs, self.rates.weights
+        never_joined = weights[1 - k] / weights[k] * stairs.log_load < LOG_UNDERFLOW
+        if never_joined or 2 * stairs.step(k, length + 1) <= stairs.reach:
             return self.state
         if self.repeating is not None:
             return self.repeating
-        weights = self.rates.weights
         steps = math.ceil(2 * (length + 1) * (sum(weights) / weights[k])) + 2**10
         if steps > MOST_STEPS:
             raise ModelError(

@@ -57,7 +57,7 @@ def _slow_growth(s: int, load: float) -> Floats:
         np.dot(_WITH_ONE, [s * load**2, 1, 1 / load, 1 / (s * load), root]),
         1 + np.dot(_WITH_TWO, [s * load, 1 / (s * load), load / s**2, 1 / s**2, root]),
     ]
-    return np.array(factors, float) * math.pow(load, 1 + s)
+    return np.array([factor * load ** (1 + s) for factor in factors], float)
 
 
 def _fast_growth(s: int, load: float, limits: Floats) -> Floats:

@@ -18,9 +18,8 @@ MOST_STEPS = 2**21
 # Rates are rounded, so a ratio this near to a short fraction is meant to be that fraction.
 _ROUNDING = 4 * EPSILON
 _FEWEST_STEPS, _CHEAP_STEPS = 2**10, 2**16
-_VERY_UNEQUAL = 100
 # With room for the factor by which a slow server's probabilities can exceed the load's powers.
-_LOG_UNDERFLOW = -850
+LOG_UNDERFLOW = -850
 
 
 class Staircase(NamedTuple):
@@ -56,15 +55,15 @@ class Staircase(NamedTuple):
 
 def steps_that_matter(weights: tuple[float, float], log_load: float, tolerance: float) -> int:
     """Up to where probabilities underflow if that is cheap, and else to a mass of `tolerance`."""
-    ratio, steps = max(weights) / min(weights), _LOG_UNDERFLOW / log_load
+    ratio, steps = max(weights) / min(weights), LOG_UNDERFLOW / log_load
     if min(ratio, steps) > MOST_STEPS - 1:
         raise TooLargeError(
             f"with rates in the ratio {counted(ratio)}, the slow server is first used beyond the "
             f"{counted(MOST_STEPS)} customers that can be followed. Leave that server out."
         )
-    # A very slow server has all its customers in the far tail, which is then cheap as well.
-    if ratio < _VERY_UNEQUAL:
-        steps = max(min(steps, _CHEAP_STEPS), math.log(tolerance / 100) / log_load)
+    # The slow server's own customers all lie beyond its first run, however unlikely that is.
+    needed = 2 * ratio + math.log(tolerance / 100) / log_load
+    steps = min(steps, max(needed, _CHEAP_STEPS))
     return math.ceil(min(max(steps, _FEWEST_STEPS), MOST_STEPS))
 
 
