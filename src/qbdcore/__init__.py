@@ -36,6 +36,8 @@ _MODULES = {
     "models._queue.model": "Queue",
     "planning._sizing": "largest smallest",
     "planning._sweep": "sweep",
+    "models._routing.parallel_queues": "ParallelQueues",
+    "models._routing.server_farm": "ServerFarm",
     "streams._batches": "BMAP BatchPoisson",
     "streams._families": "IPP MMPP Poisson Renewal",
     "streams._map": "MAP",
