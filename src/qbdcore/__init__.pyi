@@ -1,42 +1,68 @@
 from qbdcore import fit as fit, plot as plot
-from qbdcore._errors import ConvergenceError as ConvergenceError, ModelError as ModelError, QbdError as QbdError, TooLargeError as TooLargeError, UnstableError as UnstableError
+from qbdcore._errors import (
+    ConvergenceError as ConvergenceError,
+    ModelError as ModelError,
+    QbdError as QbdError,
+    TooLargeError as TooLargeError,
+    UnstableError as UnstableError,
+)
 from qbdcore.chains._ctmc import CTMC as CTMC
 from qbdcore.chains._dtmc import DTMC as DTMC
 from qbdcore.chains._finite_qbd import FiniteQBD as FiniteQBD
-from qbdcore.chains._jumping import GIM1Type as GIM1Type, MG1Type as MG1Type
-from qbdcore.chains._level_dependent_qbd import LevelDependentQBD as LevelDependentQBD
 from qbdcore.chains._fundamental import fundamental_matrices as fundamental_matrices
+from qbdcore.chains._jumping import GIM1Type as GIM1Type, MG1Type as MG1Type
 from qbdcore.chains._level import Level as Level
+from qbdcore.chains._level_dependent_qbd import LevelDependentQBD as LevelDependentQBD
 from qbdcore.chains._qbd import QBD as QBD
-from qbdcore.distributions._combinations import maximum as maximum, minimum as minimum, mixture as mixture, with_breakdowns as with_breakdowns
+from qbdcore.distributions._combinations import (
+    maximum as maximum,
+    minimum as minimum,
+    mixture as mixture,
+    with_breakdowns as with_breakdowns,
+)
+from qbdcore.distributions._deterministic import Deterministic as Deterministic
 from qbdcore.distributions._discrete_phase_type import DiscretePhaseType as DiscretePhaseType
-from qbdcore.distributions._families import Coxian as Coxian, Erlang as Erlang, Exponential as Exponential, HyperExponential as HyperExponential, HypoExponential as HypoExponential
+from qbdcore.distributions._families import (
+    Coxian as Coxian,
+    Erlang as Erlang,
+    Exponential as Exponential,
+    HyperExponential as HyperExponential,
+    HypoExponential as HypoExponential,
+)
 from qbdcore.distributions._phase_type import PhaseType as PhaseType
 from qbdcore.files._model_file import read_model as read_model
 from qbdcore.files._trace import read_trace as read_trace
-from qbdcore.distributions._deterministic import Deterministic as Deterministic
 from qbdcore.models._product_form import ProductFormQueue as ProductFormQueue
+from qbdcore.models._queue.model import Queue as Queue
+from qbdcore.models._routing.parallel_queues import ParallelQueues as ParallelQueues
+from qbdcore.models._routing.server_farm import ServerFarm as ServerFarm
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
 from qbdcore.models._two_nodes.paired_queue import PairedQueue as PairedQueue
 from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
-from qbdcore.models._queue.model import Queue as Queue
 from qbdcore.planning._sizing import largest as largest, smallest as smallest
 from qbdcore.planning._sweep import sweep as sweep
-from qbdcore.models._routing.parallel_queues import ParallelQueues as ParallelQueues
-from qbdcore.models._routing.server_farm import ServerFarm as ServerFarm
 from qbdcore.streams._batches import BMAP as BMAP, BatchPoisson as BatchPoisson
-from qbdcore.streams._families import IPP as IPP, MMPP as MMPP, Poisson as Poisson, Renewal as Renewal
+from qbdcore.streams._families import (
+    IPP as IPP,
+    MMPP as MMPP,
+    Poisson as Poisson,
+    Renewal as Renewal,
+)
 from qbdcore.streams._map import MAP as MAP
 
 __version__: str
 __all__ = [
     "BMAP",
-    "BatchPoisson",
     "CTMC",
+    "DTMC",
+    "IPP",
+    "MAP",
+    "MMPP",
+    "QBD",
+    "BatchPoisson",
     "ClosedTandem",
     "ConvergenceError",
     "Coxian",
-    "DTMC",
     "Deterministic",
     "DiscretePhaseType",
     "Erlang",
@@ -45,19 +71,15 @@ __all__ = [
     "GIM1Type",
     "HyperExponential",
     "HypoExponential",
-    "IPP",
     "Level",
     "LevelDependentQBD",
-    "MAP",
     "MG1Type",
-    "MMPP",
     "ModelError",
     "PairedQueue",
     "ParallelQueues",
     "PhaseType",
     "Poisson",
     "ProductFormQueue",
-    "QBD",
     "QbdError",
     "Queue",
     "Renewal",

@@ -38,6 +38,8 @@ cdef enum:
     LONG_PRODUCT = 1 << 30
     # Panels start at multiples of this, which the width of every tile of BLAS divides.
     PANEL_UNIT = 48
+    # In a panel, if there are over two: BLAS packs the other factor again for each.
+    PANEL_UNITS = 8
     # Rows of b taken at a time, so that a strip of it stays in the first cache.
     DEPTH = 128
     THIN_DEPTH = 16
@@ -140,7 +142,8 @@ cdef int blas_panels(Block a, Block b, Block out, bint keep, int threads) except
         job.a, job.out = rows_of(a, start, stop), rows_of(out, start, stop)
         job.by_rows = job.out.rows > 2 * out.columns
         units = (job.out.rows if job.by_rows else out.columns) // PANEL_UNIT
-        job.count = max(1, min(threads, units, job.out.rows * work // (3 * SMALL_PRODUCT)))
+        job.count = min(units, 2 * max(1, units // (2 * PANEL_UNITS)))
+        job.count = max(1, min(job.count, job.out.rows * work // (3 * SMALL_PRODUCT)))
         job.width = units // job.count * PANEL_UNIT
         qbd_run_tasks(blas_panel, &job, job.count, threads)
         start = stop

@@ -1,7 +1,7 @@
 """How many threads the kernels use, and keeping BLAS from starting its own.
 
 BLAS rounds differently with each number of threads. So the kernels cut a product into panels
-themselves, where its tiles would meet anyway, and give each panel to BLAS on one thread.
+themselves, by its shape alone, and give each panel to BLAS on one thread.
 """
 
 import math

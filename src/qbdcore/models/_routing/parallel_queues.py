@@ -103,7 +103,6 @@ class ParallelQueuesSolution(TwoQueues[OrderedQueue]):
     """
 
     _measures = ("queues", "sojourn", "mean_sojourn", "throughput")
-    _model_name = "ParallelQueues"
 
     def __init__(self, routed: Routed) -> None:
         marginals, rates = routed.state.marginals, routed.rates

@@ -93,7 +93,6 @@ class ServerFarmSolution(TwoQueues[OneQueue]):
     """
 
     _measures = ("queues", "mean_sojourn", "throughput")
-    _model_name = "ServerFarm"
 
     def __init__(self, farm: ServerFarm, method: str, tolerance: float) -> None:
         rates = farm._rates()

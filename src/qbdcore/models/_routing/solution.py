@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property, partial
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
+from qbdcore._solution import Solution
 from qbdcore._types import Floats
-from qbdcore._value import Frozen
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._pointwise import shaped_like
 from qbdcore.models._routing.marginal import Marginal
 from qbdcore.models._routing.routed import Routed
 
 
-class OneQueue(Frozen):
+class OneQueue(Solution):
     """One of the two queues.
 
     Attributes
@@ -83,9 +83,6 @@ class OneQueue(Frozen):
             )
         return self._rate * state.marginals[self._number].limiting_growth()
 
-    def __repr__(self) -> str:
-        return f"<queue with {self.customers.mean():.6g} customers on average>"
-
 
 _Queue = TypeVar("_Queue", bound=OneQueue)
 
@@ -101,7 +98,7 @@ class Lengths(Protocol):
     def joint(self) -> Floats: ...
 
 
-class JointMeasures(Frozen, ABC):
+class JointMeasures(Solution, ABC):
     @abstractmethod
     def _lengths(self) -> Lengths: ...
 
@@ -119,7 +116,6 @@ class JointMeasures(Frozen, ABC):
 
 
 class TwoQueues(JointMeasures, Generic[_Queue]):
-    _model_name: ClassVar[str]
     queues: tuple[_Queue, _Queue]
     throughput: float
     accuracy: Accuracy
@@ -136,10 +132,6 @@ class TwoQueues(JointMeasures, Generic[_Queue]):
                 'Use method="auto".'
             )
         return routed
-
-    def __repr__(self) -> str:
-        method = self.accuracy.method
-        return f"<{self._model_name} by {method}: mean sojourn {self.mean_sojourn:.6g}>"
 
 
 def two_rates(name: str, value: object) -> tuple[float, float]:

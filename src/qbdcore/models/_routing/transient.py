@@ -5,7 +5,7 @@ three edges. An edge moves out until the queues are unlikely ever to have crosse
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
+from qbdcore._solution import Solution
 from qbdcore._types import Floats, Indices
 from qbdcore.chains._ctmc import CTMC
 from qbdcore.chains._states import States
@@ -30,8 +31,12 @@ _BYTES_A_STATE = 600
 _RELAXATIONS = 60
 
 
-class OneQueueAtTime(NamedTuple):
+class OneQueueAtTime(Solution):
+    _measures = ("customers",)
     customers: Count
+
+    def __init__(self, customers: Count) -> None:
+        self._set(customers=customers)
 
 
 class QueuesAtTime(JointMeasures):
@@ -45,6 +50,7 @@ class QueuesAtTime(JointMeasures):
         Its `truncated_mass` is the chance that the queues have passed the cut.
     """
 
+    _measures = ("queues",)
     t: float
     queues: tuple[OneQueueAtTime, OneQueueAtTime]
     accuracy: Accuracy
@@ -56,10 +62,6 @@ class QueuesAtTime(JointMeasures):
 
     def _lengths(self) -> Lengths:
         return self._found
-
-    def __repr__(self) -> str:
-        first, second = (queue.customers.mean() for queue in self.queues)
-        return f"<two queues at time {self.t:.6g}: mean customers {first:.6g} and {second:.6g}>"
 
 
 def queues_at(rates: Rates, t: ArrayLike, tol: float) -> Any:
