@@ -11,12 +11,13 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.moves import Moves, shown_matrix
 from qbdcore._types import Floats, MatrixLike
-from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.streams._map import MAP, correlations_at
+from qbdcore.streams._operations import Events
+from qbdcore.streams._stream import Stream
 
 
-class BMAP(Value):
+class BMAP(Stream):
     """A stream of batches whose rate, gaps and sizes depend on a hidden phase.
 
     Parameters
@@ -55,8 +56,14 @@ class BMAP(Value):
         rate_checks.require_balanced_entries(name, [silent, *parts], discrete=False, other_time="")
         self._define(silent.moves, [part.whole() for part in parts], rate_checks.is_sparse(D0))
 
-    def _define(self, silent: Moves, batches: list[Moves], sparse: bool = False) -> None:
-        epochs = MAP._of(silent, Moves.total(batches), sparse)
+    def _define(
+        self,
+        silent: Moves,
+        batches: list[Moves],
+        sparse: bool = False,
+        stationary: Floats | None = None,
+    ) -> None:
+        epochs = MAP._of(silent, Moves.total(batches), sparse, stationary)
         while not len(batches[-1].values):
             batches.pop()
         flows = [batch.flow_from(epochs._stationary).sum() for batch in batches]
@@ -77,6 +84,11 @@ class BMAP(Value):
     def batches(self) -> tuple[Any, ...]:
         """The rates with 1, 2, ... arrivals."""
         return tuple(shown_matrix(batch, self._epochs._sparse) for batch in self._batches)
+
+    @property
+    def _events(self) -> Events:
+        epochs = self._epochs
+        return Events([epochs._silent, *self._batches], epochs._stationary, epochs._sparse)
 
     @cached_property
     def interarrival(self) -> PhaseType:
@@ -115,6 +127,11 @@ class BMAP(Value):
 
     def _key(self) -> tuple[object, ...]:
         return BMAP, self._epochs._silent.key(), *(batch.key() for batch in self._batches)
+
+    def __repr__(self) -> str:
+        if type(self) is BMAP and (self.phases > 6 or self._epochs._sparse):
+            return f"<BMAP of {self.phases} phases with rate {self.rate:.6g}>"
+        return super().__repr__()
 
 
 class BatchPoisson(BMAP):

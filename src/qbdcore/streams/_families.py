@@ -1,6 +1,8 @@
 """The named families of Markovian arrival processes."""
 
+import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,23 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
+from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves, shown_matrix
 from qbdcore._types import Floats, MatrixLike
 from qbdcore.distributions import _phase_type
+from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import require_room
+from qbdcore.distributions._phases import Phases, require_room, side_by_side
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._map import MAP
+from qbdcore.streams._operations import Events
+
+# A stream that is made from others shows sparse matrices beyond this size.
+_MOST_DENSE_PHASES = 500
+# Geometric batches are listed up to the size that this share of them exceeds.
+_RAREST_BATCH = 1e-18
+# How much faster than any other a phase must be to take no time that doubles can tell.
+_INSTANT = 1e40
 
 
 class Poisson(MAP):
@@ -28,18 +40,20 @@ class Poisson(MAP):
 
 
 class Renewal(MAP):
-    """Arrivals whose gaps are independent, each distributed as `duration`."""
+    """Arrivals whose gaps are independent, each distributed as `duration`.
+
+    Gaps of 0 make batches, so a duration with mass at zero gives a `BMAP`.
+    """
 
     _parameters = ("duration",)
     duration: PhaseType
 
+    def __new__(cls, duration: PhaseType) -> Any:
+        has_batches = _phase_type.duration("duration", duration)._chain.atom > 0
+        return BatchRenewal(duration) if has_batches else super().__new__(cls)
+
     def __init__(self, duration: PhaseType) -> None:
-        gap = _phase_type.duration("duration", duration)._chain.trimmed()
-        if gap.atom:
-            raise ModelError(
-                f"a gap is 0 with probability {gap.atom:.6g}, so arrivals would come in batches, "
-                "which a MAP cannot hold. Use BMAP, or make the initial probabilities sum to 1."
-            )
+        gap = duration._chain.trimmed()
         require_room(
             len(gap.exits), int(np.count_nonzero(gap.exits)) * int(np.count_nonzero(gap.initial))
         )
@@ -48,6 +62,72 @@ class Renewal(MAP):
 
     def _correlations(self, lags: list[int]) -> Iterator[tuple[int, float]]:
         return ((lag, 0.0) for lag in lags)
+
+
+class BatchRenewal(BMAP):
+    """What `Renewal` makes of a duration with mass at zero: batches of a geometric size."""
+
+    _parameters = ("duration",)
+    duration: PhaseType
+
+    def __init__(self, duration: PhaseType) -> None:
+        if not duration.initial.any():
+            raise ModelError("every gap is 0. Give the duration an initial probability above 0.")
+        epochs = Renewal(PhaseType._of(duration._chain.positive_part()))
+        self._set(duration=duration, interarrival=duration, _epochs=epochs)
+        self._set(rate=epochs.rate / duration._mass)
+
+    @cached_property
+    def _batches(self) -> tuple[Moves, ...]:  # type: ignore[override]
+        """The last size stands for all larger ones."""
+        more, last = self.duration._chain.atom, self.duration._mass
+        decay = math.log(more) if more < 0.5 else math.log1p(-last)
+        sizes, arriving = math.ceil(math.log(_RAREST_BATCH) / decay) + 1, self._epochs._arriving
+        require_memory(
+            sizes * (1000 + 24 * len(arriving.values)),
+            f"batches of up to {counted(sizes)} customers",
+            "Put less mass at zero.",
+        )
+        shares = np.exp(decay * np.arange(sizes))
+        shares[:-1] *= last
+        return tuple(arriving * share for share in shares)
+
+    def _one_by_one(self) -> MAP:
+        """With gaps of 0 made too short for doubles to notice, and so without a largest batch."""
+        gap = self.duration._chain
+        instant = Exponential(rate=_INSTANT * float((gap.moves.row_sums() + gap.exits).max()))
+        chains = [gap._replace(atom=0.0), instant._chain]
+        return Renewal(PhaseType._of(side_by_side([1, gap.atom], chains)))
+
+    def _kept_at_random(self, p: float) -> MAP | BMAP:
+        gap = self.duration._chain
+        # Gaps of 0 before arrivals that are dropped are passed over.
+        going_on = self.duration._mass + p * gap.atom
+        initial, ends = gap.initial / going_on, p / going_on
+        moves = gap.moves + Moves.outer((1 - p) * gap.exits, initial).off_diagonal()
+        longer = Phases(initial, gap.atom * ends, moves, gap.exits * ends, gap.sparse)
+        return Renewal(PhaseType._of(longer))
+
+    def _kept_in_turn(self, n: int) -> MAP | BMAP:
+        if n == 1:
+            return self
+        half = Renewal(self.duration + self.duration).round_robin(n // 2).interarrival
+        return Renewal(half + self.duration if n % 2 else half)
+
+    def _at_rate(self, rate: float) -> MAP | BMAP:
+        return Renewal(self.duration * (self.rate / rate))
+
+    def _correlations(self, lags: list[int]) -> dict[int, float]:
+        return dict.fromkeys(lags, 0.0)
+
+    def _key(self) -> tuple[object, ...]:
+        return Renewal, self.duration._key()
+
+    def __repr__(self) -> str:
+        return f"Renewal(duration={self.duration!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Renewal, (self.duration,)
 
 
 class MMPP(MAP):
@@ -111,6 +191,27 @@ class IPP(MAP):
 
     def _correlations(self, lags: list[int]) -> Iterator[tuple[int, float]]:
         return ((lag, 0.0) for lag in lags)  # every arrival leaves it on
+
+
+def stream_of(events: Events) -> MAP | BMAP:
+    """The simplest kind of stream that holds these events."""
+    silent, *batches = events.by_count
+    while len(batches) > 1 and not batches[-1].values.any():
+        batches.pop()
+    rate = float((events.stationary * events.event_rates()).sum())
+    if not rate >= 1e-300:
+        raise ModelError(
+            f"this stream would have a rate of {rate:.3g}, too small for doubles. "
+            "Leave it out of the model."
+        )
+    sparse = events.sparse or events.phases > _MOST_DENSE_PHASES
+    if len(batches) == 1 and events.phases == 1:
+        return Poisson(rate)
+    if len(batches) == 1:
+        return MAP._of(silent.off_diagonal(), batches[0], sparse, events.stationary)
+    with_batches = object.__new__(BMAP)
+    with_batches._define(silent.off_diagonal(), batches, sparse, events.stationary)
+    return with_batches
 
 
 def stream(name: str, value: object) -> MAP | BMAP:

@@ -21,10 +21,11 @@ from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves, shown_matrix
 from qbdcore._numerics.sparse_stationary import class_distributions
 from qbdcore._types import Floats, MatrixLike
-from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import Phases
 from qbdcore.distributions._pointwise import shaped_like
+from qbdcore.streams._operations import Events
+from qbdcore.streams._stream import Stream
 
 # A correlation that never dies out gathers a rounding error for each arrival of the lag.
 _LONGEST_LAG = 10**9
@@ -40,7 +41,7 @@ def correlations_at(lag: ArrayLike, correlations: Callable[[list[int]], dict[int
     return shaped_like(lags, np.array([found[each] for each in whole_lags]))
 
 
-class MAP(Value):
+class MAP(Stream):
     """A stream of single arrivals whose rate and gaps depend on a hidden phase.
 
     Parameters
@@ -127,6 +128,10 @@ class MAP(Value):
     @property
     def _batches(self) -> tuple[Moves, ...]:
         return (self._arriving,)
+
+    @property
+    def _events(self) -> Events:
+        return Events([self._silent, self._arriving], self._stationary, self._sparse)
 
     @cached_property
     def interarrival(self) -> PhaseType:

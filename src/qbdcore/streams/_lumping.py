@@ -1,0 +1,75 @@
+"""A stream with fewer phases, by joining those from which its future looks alike.
+
+A joined phase keeps the probability of its members and all their flows, so the rate stays exact.
+Phases are told apart by how many events they expect over spans from a part of a gap to the time in
+which the stream forgets its phase.
+"""
+
+import heapq
+
+import numpy as np
+
+from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_solve import m_matrix_solver
+from qbdcore._types import Floats, Indices
+from qbdcore.streams._batches import BMAP
+from qbdcore.streams._families import stream_of
+from qbdcore.streams._map import MAP
+from qbdcore.streams._operations import Events, added
+
+SPANS = [0.25, 2, 16, 128]
+POWER = 0.25
+# Phases whose futures differ by less than this share are one.
+_ALIKE = 1e-11
+
+
+def lumped(stream: MAP | BMAP, most: int) -> MAP | BMAP:
+    if stream.phases <= most:
+        return stream
+    events = stream._events
+    groups = _groups(*_futures(events, stream.rate), most)
+    masses = np.bincount(groups, events.stationary)
+    within, size = events.stationary / masses[groups], len(masses)
+    by_count = [
+        added(
+            [Moves(groups[m.rows], groups[m.columns], m.values * within[m.rows], (size, size))],
+            size,
+        )
+        for m in events.by_count
+    ]
+    return stream_of(Events(by_count, masses))
+
+
+def _futures(events: Events, rate: float) -> tuple[Floats, Floats]:
+    """For each phase, a row of the events that it expects over each span; and its weight."""
+    shares, moves, rates = events.stationary, events.phase_moves(), events.event_rates()
+    after = np.sum([k * m.flow_from(shares) for k, m in enumerate(events.by_count)], axis=0)
+    weights = shares + (after + shares * rates) / rate
+    pace = float((weights * (rates + moves.row_sums())).sum() / weights.sum())
+    pace = float((shares * rates * rates).sum()) / rate
+    columns = []
+    for span in SPANS:
+        expected = m_matrix_solver(moves, np.full(len(shares), pace / span)).solve(rates)
+        columns.append(expected / span**POWER)
+    return np.column_stack(columns), weights
+
+
+def _groups(futures: Floats, weights: Floats, most: int) -> Indices:
+    """The group that varies most is halved, across the direction in which it does, and so on."""
+
+    def entry(members: Indices) -> tuple[float, int, Indices, Indices]:
+        own = weights[members]
+        centred = futures[members] - own @ futures[members] / own.sum()
+        spreads, directions = np.linalg.eigh(centred.T @ (own[:, None] * centred))
+        return -spreads[-1], members[0], members, centred @ directions[:, -1] > 0
+
+    heap = [entry(np.flatnonzero(weights > 1e-280))]
+    least = _ALIKE**2 * float(weights @ (futures**2).sum(axis=1))
+    while len(heap) < most and -heap[0][0] > least:
+        _, _, members, side = heapq.heappop(heap)
+        for half in (members[side], members[~side]):
+            heapq.heappush(heap, entry(half))
+    groups = np.zeros(len(weights), np.intp)
+    for number, (_, _, members, _) in enumerate(sorted(heap, key=lambda each: each[1])):
+        groups[members] = number
+    return groups
