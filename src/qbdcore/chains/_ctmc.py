@@ -33,11 +33,7 @@ class CTMC(MarkovChain[PhaseType]):
 
     def stream(self, label: Any) -> MAP:
         """The events with this label, as a stream whose phases are the states."""
-        if self.rate(label) == 0:
-            raise ModelError(
-                f"in the long run no event {checks.shown(label)} happens, or too rarely for "
-                "doubles. Use time_to_event for one that happens only at first."
-            )
+        self._after(label)  # which refuses a label that does not recur
         silent = self._all_but(label).off_diagonal()
         return MAP._of(silent, self._event(label), True, self.stationary())
 

@@ -26,6 +26,8 @@ from qbdcore._types import Floats, Indices, Mask, MatrixLike
 from qbdcore._value import Value
 from qbdcore.chains._rules import DEFAULT_MAX_STATES, Rules, explore, require_probabilities
 from qbdcore.chains._states import States, StateSet, StateValues
+from qbdcore.distributions._count import Count
+from qbdcore.distributions._events import EventTail
 from qbdcore.distributions._phases import Phases, no_time
 
 DEFAULT_TOTAL_ERROR = 1e-12
@@ -224,6 +226,41 @@ class MarkovChain(Value, Generic[_Time]):
     def stay(self, inside: StateSet) -> _Time:
         """The length of one visit to a set of states, in the long run."""
         chosen, moves = self._states.subset("inside", inside), self._moves
+        ends = moves.where(~chosen[moves.columns])
+        return self._time_until(self._entries(chosen), chosen, moves, ends, self._stays, "an exit")
+
+    def count_during(self, label: Any, inside: StateSet) -> Count:
+        """How many events with this label one `stay` holds, in the long run.
+
+        The move that ends the stay is a part of it, and the move that starts it is not.
+        """
+        events, others = self._event(label), self._all_but(label)
+        chosen = self._states.subset("inside", inside)
+        return _counted(self._entries(chosen), events, others, ~chosen[(events + others).columns])
+
+    def count_between(self, label: Any, marker: Any) -> Count:
+        """How many events with this label lie between two with the label `marker`."""
+        events, ends = self._event(label), self._event(marker)
+        if label == marker:
+            raise ModelError(f"label and marker are both {checks.shown(label)}. Give two labels.")
+        others = self._all_but(label, marker) + ends
+        moves = len(events.values) + len(others.values)
+        is_end = np.arange(moves) >= moves - len(ends.values)
+        return _counted(self._after(marker), events, others, is_end)
+
+    def _after(self, label: Any) -> Floats:
+        """The long-run rate of the events with a label, by the state that they lead to."""
+        flows = self._event(label).flow_from(self.stationary())
+        if not flows.any():
+            raise ModelError(
+                f"in the long run no event {checks.shown(label)} happens, or too rarely for "
+                "doubles. Use time_to_event for one that happens only at first."
+            )
+        return flows
+
+    def _entries(self, chosen: Mask) -> Floats:
+        """The distribution of the first state of a visit."""
+        moves = self._moves
         entries = moves.where(~chosen[moves.rows] & chosen[moves.columns]).flow_from(
             self.stationary()
         )
@@ -232,10 +269,7 @@ class MarkovChain(Value, Generic[_Time]):
                 f"in the long run the chain never enters these {chosen.sum()} states from outside, "
                 "or too rarely for doubles. Choose a set that it keeps entering and leaving."
             )
-        ends = moves.where(~chosen[moves.columns])
-        return self._time_until(
-            entries / entries.sum(), chosen, moves, ends, self._stays, "an exit"
-        )
+        return np.asarray(entries / entries.sum())
 
     def _time_until(
         self, initial: Floats, inside: Mask, moves: Moves, ends: Moves, stays: Floats, goal: str
@@ -330,3 +364,13 @@ class MarkovChain(Value, Generic[_Time]):
         index, unlabelled, events = parts
         events = {label: Moves(*moves) for label, moves in events.items()}
         self._define(States(unlabelled[-1][0], index), Moves(*unlabelled), events)
+
+
+def _counted(start: Floats, events: Moves, others: Moves, is_end: Mask) -> Count:
+    """`is_end` marks the moves, among the events and then the others, that end the counting."""
+    moves = events + others
+    moves = Moves(
+        moves.rows, np.where(is_end, moves.size, moves.columns), moves.values, moves.shape
+    )
+    counts = (np.arange(len(is_end)) < len(events.values)).astype(np.intp)
+    return Count([EventTail.of(start, moves, counts)])
