@@ -7,6 +7,7 @@ import numpy as np
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices
+from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import Phases
 from qbdcore.models._queue.rules import QueueRules
 from qbdcore.models._queue.servers import ServerPool, state_count
@@ -101,6 +102,12 @@ class Floor:
             f"({stream.phases}) or places.",
         )
         return cls(ServerPool(service.positive_part(), servers), service, servers, top)
+
+    @classmethod
+    def serving_alone(cls, service: PhaseType, servers: int, top: int) -> "Floor":
+        """For a service that always takes time, and a size that is known to fit."""
+        chain = service._visited._chain
+        return cls(ServerPool(chain, servers), chain, servers, top)
 
     def serving(self, speeds: Floats, patience_rate: float) -> Moves:
         """All moves but arrivals, given the speed for each number present."""

@@ -8,16 +8,15 @@ from qbdcore._errors import ModelError
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.models._queue.flows import ChainSolution
 from qbdcore.models._queue.general_chain import Solved, solve_chain, solve_listed, solve_whole
 from qbdcore.models._queue.rules import QueueRules
-from qbdcore.models._queue.solution import QueueSolution
 from qbdcore.models._queue.tagged import Journey, arrivals_by_rest, journey
 
 
-class GeneralSolution(QueueSolution):
+class GeneralSolution(ChainSolution):
     _rules: QueueRules
     _solved: Solved
-    _tolerance: float
     _delayed: float
 
     def __init__(self, rules: QueueRules, method: str, tolerance: float) -> None:

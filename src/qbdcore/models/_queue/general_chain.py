@@ -101,12 +101,16 @@ def solve_listed(rules: QueueRules, tolerance: float) -> Solved:
 
 def _short_chain(rules: QueueRules, top: int) -> tuple[Floor, ShortChain]:
     floor = Floor.of(rules, top)
+    return floor, chain_on(rules, floor)
+
+
+def chain_on(rules: QueueRules, floor: Floor) -> ShortChain:
     moves, edges = queue_moves(rules, floor), floor.edges * rules.arrivals.phases
     jump = rules.batch
     if rules.service._chain.atom:
         falls = floor.present[floor.finish.rows] - floor.present[floor.finish.columns]
         jump = max(jump, int(falls.max()))
-    return floor, ShortChain(moves, edges, jump=jump)
+    return ShortChain(moves, edges, jump=jump)
 
 
 def _by_explicit_r(rules: QueueRules) -> Solved:

@@ -7,21 +7,28 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
 from qbdcore._numerics.passage.methods import METHODS
 from qbdcore._value import Value
 from qbdcore.chains._levels import FINITE_METHODS
 from qbdcore.distributions._general import GeneralDuration, is_general
 from qbdcore.distributions._phase_type import PhaseType, duration, positive_duration
 from qbdcore.distributions._phases import repeated
+from qbdcore.models._queue.flows import ChainSolution, FlowSolution
 from qbdcore.models._queue.general import GeneralSolution
 from qbdcore.models._queue.regenerative import RegenerativeSolution
-from qbdcore.models._queue.rules import ByNumber, ByNumberLike, QueueRules, patience_rate
-from qbdcore.models._queue.solution import QueueSolution
+from qbdcore.models._queue.rules import (
+    ByNumber,
+    ByNumberLike,
+    QueueRules,
+    needs_a_fit,
+    patience_rate,
+    require_stable,
+    servers_and_capacity,
+)
 from qbdcore.models._queue.transient import queue_at
 from qbdcore.models._queue.unlimited import UnlimitedSolution
 from qbdcore.streams._batches import BMAP
-from qbdcore.streams._families import stream
+from qbdcore.streams._families import BatchRenewal, stream
 from qbdcore.streams._map import MAP
 
 _METHODS = (*METHODS, *FINITE_METHODS[1:], "explicit_r", "regenerative")
@@ -94,11 +101,12 @@ class Queue(Value):
     ) -> None:
         admitting = ByNumber("admission", admission, checks.probability, least=0)
         pace = ByNumber("speed", speed, checks.positive, least=1)
+        servers, capacity = servers_and_capacity(servers, capacity)
         self._set(
             arrivals=stream("arrivals", arrivals),
             service=service if is_general(service) else duration("service", service),
-            servers=checks.whole_number("servers", servers, least=1),
-            capacity=None if capacity is None else checks.size("capacity", capacity, least=1),
+            servers=servers,
+            capacity=capacity,
             patience=None if patience is None else positive_duration("patience", patience),
             admission=admitting.given,
             speed=pace.given,
@@ -106,11 +114,6 @@ class Queue(Value):
             _admission=admitting,
             _speed=pace,
         )
-        if self.capacity is not None and self.capacity < self.servers:
-            raise ModelError(
-                f"capacity is {self.capacity}, below the {self.servers} servers. It counts those "
-                f"in service too: for {self.capacity} waiting use {self.capacity + self.servers}."
-            )
         if admitting.at(0) == 0:
             raise ModelError("admission is 0 for an empty queue, so nobody is served. Raise it.")
         if is_general(service):
@@ -118,7 +121,7 @@ class Queue(Value):
         else:
             self._rules()
 
-    def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> QueueSolution:
+    def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> FlowSolution:
         """The steady state. Where the line is cut, `tol` is the mass that may lie beyond."""
         method, tol = checks.choice("method", method, _METHODS), checks.tolerance(tol)
         admission = self._admission.constant
@@ -126,18 +129,10 @@ class Queue(Value):
             checks.choice("method for this service", method, ("auto", "regenerative"))
             assert admission is not None
             service = self._general_service()
-            self._require_stable(self.arrivals.rate * admission * service.mean)
+            require_stable(self.arrivals.rate * admission * service.mean, self.servers)
             return RegenerativeSolution(self.arrivals.rate, admission, service)
 
-        rules = self._rules()
-        if rules.capacity is None and rules.steady_from < math.inf:
-            self._require_stable(rules.offered(int(rules.steady_from)))
-            if admission and rules.speed is None and rules.batch == 1 and method in METHODS:
-                arrivals = self.arrivals._epochs
-                return UnlimitedSolution(
-                    arrivals, rules.service, self.servers, admission, method, tol
-                )
-        return GeneralSolution(rules, method, tol)
+        return self._solve_chain(method, tol)
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """The counts at time t, or a list of them for several times.
@@ -147,9 +142,22 @@ class Queue(Value):
         """
         times, tol = checks.times("t", t), checks.tolerance(tol, least=1e-14)
         if is_general(self.service):
-            raise _needs_a_fit("transient")
+            raise needs_a_fit("transient")
         found = queue_at(self._rules(), times.ravel(), tol)
         return found if times.ndim else found[0]
+
+    def _solve_chain(self, method: str, tol: float) -> ChainSolution:
+        rules = given = self._rules()
+        admission = self._admission.constant
+        if isinstance(self.arrivals, BatchRenewal) and rules.speed is None and method == "auto":
+            rules = rules._replace(arrivals=self.arrivals._one_by_one())
+        if rules.capacity is None and rules.steady_from < math.inf:
+            require_stable(rules.offered(int(rules.steady_from)), self.servers)
+            if admission and rules.speed is None and rules.batch == 1 and method in METHODS:
+                return UnlimitedSolution(
+                    rules.arrivals._epochs, rules.service, self.servers, admission, method, tol
+                )._described_by(given)
+        return GeneralSolution(rules, method, tol)._described_by(given)
 
     def _rules(self) -> QueueRules:
         if not self.service.initial.any():
@@ -185,27 +193,10 @@ class Queue(Value):
         }
         for option, is_set in beyond_mg1.items():
             if is_set:
-                raise _needs_a_fit(option)
+                raise needs_a_fit(option)
         return GeneralDuration(self.service, speed or 1)
-
-    def _require_stable(self, offered: float) -> None:
-        if (load := offered / self.servers) > HIGHEST_LOAD:
-            needed = math.floor(min(offered, 1e300) / HIGHEST_LOAD) + 1
-            raise unstable(
-                load,
-                f"{offered:.6g} erlang{' is' if offered == 1 else 's are'} offered "
-                f"to {self.servers} server{'s' * (self.servers > 1)}. "
-                f"Use at least {needed:.15g} servers, or set a capacity or a patience.",
-            )
 
     def _arguments(self) -> dict[str, Any]:
         defaults = {"capacity": None, "patience": None, "admission": 1, "speed": 1, "feedback": 0}
         given = super()._arguments()
         return {name: x for name, x in given.items() if name not in defaults or x != defaults[name]}
-
-
-def _needs_a_fit(option: str) -> ModelError:
-    return ModelError(
-        f"a service that is not phase-type is solved only in the steady state of M/G/1, not with "
-        f"{option}. Replace it by a fit from qc.fit, such as qc.fit.moments(mean, scv)."
-    )

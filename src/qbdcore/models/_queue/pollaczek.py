@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +43,7 @@ class _InvertedDuration(Frozen, ABC):
     _load: float
     _service: GeneralDuration
     _least: float
+    _name: ClassVar[str]
 
     @abstractmethod
     def series(self, order: int) -> list[float]:
@@ -95,13 +96,18 @@ class _InvertedDuration(Frozen, ABC):
         """The least x with `sf(x) <= q`."""
         return np.array([self._quantile(1 - level, level) for level in q.tolist()], float)
 
+    @property
+    def _stride(self) -> float:
+        """About as long as a usual value."""
+        return 1 / (1 - self._load)
+
     def _quantile(self, below: float, above: float) -> float:
         from scipy.optimize import brentq
 
         def short_of(x: float) -> float:
             return below - self._cdf(x, below) if below < above else self._sf(x) - above
 
-        low, step = self._least, 1 / (1 - self._load)
+        low, step = self._least, self._stride
         if above == 0 or short_of(low) <= 0:
             return math.inf if above == 0 else low * self._service.mean
         while short_of(low + step) > 0:
@@ -155,10 +161,12 @@ class _InvertedDuration(Frozen, ABC):
         return self.ppf(uniform_sample(size, random_state))
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__.lower()} of an M/G/1 queue with mean {self.mean():.6g}>"
+        return f"<{self._name} of an M/G/1 queue with mean {self.mean():.6g}>"
 
 
 class Wait(_InvertedDuration):
+    _name = "wait"
+
     def __init__(self, load: float, service: GeneralDuration) -> None:
         self._set(_load=load, _service=service, _least=0.0)
 
@@ -314,6 +322,7 @@ def _gaps(s: _Complex, nodes: Floats, weights: Floats) -> _Complex:
 
 
 class Sojourn(_InvertedDuration):
+    _name = "sojourn"
     _wait: Wait
 
     def __init__(self, wait: Wait) -> None:

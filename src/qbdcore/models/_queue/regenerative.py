@@ -16,16 +16,25 @@ from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
+from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._general import GeneralDuration
 from qbdcore.distributions._parts import Endless
+from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.models._queue.flows import FlowSolution
 from qbdcore.models._queue.pollaczek import Sojourn, Wait
-from qbdcore.models._queue.solution import QueueSolution
+from qbdcore.models._queue.rules import needs_a_fit
+from qbdcore.models._queue.takacs import BusyPeriod, ConstantBusyPeriod, Served
+from qbdcore.streams._batches import BMAP
+from qbdcore.streams._families import Poisson
+from qbdcore.streams._map import MAP
 
 _FIRST_SIZE = 64
 _MOST_MULTIPLICATIONS = 2e11
 
 
-class RegenerativeSolution(QueueSolution):
+class RegenerativeSolution(FlowSolution):
+    _arrival_rate: float
+    _admission: float
     _wait: Wait
     _recursion: "_Recursion"
 
@@ -42,6 +51,7 @@ class RegenerativeSolution(QueueSolution):
             accuracy=Accuracy("regenerative", service.residual),
         )
         self._set(_admitted=rate, _wait=wait, _recursion=recursion)
+        self._set(_arrival_rate=arrival_rate, _admission=admission)
 
     @cached_property
     def waiting(self) -> Count:
@@ -59,12 +69,40 @@ class RegenerativeSolution(QueueSolution):
     def sojourn(self) -> Sojourn:
         return Sojourn(self._wait)
 
+    @property
+    def idle_period(self) -> PhaseType:
+        return Exponential(rate=self._admitted)
+
+    @cached_property
+    def busy_period(self) -> BusyPeriod | ConstantBusyPeriod:
+        load, service = self.utilization, self._recursion.service
+        if service.is_constant:
+            return ConstantBusyPeriod(load, service, self.served_per_busy_period)
+        return BusyPeriod(load, service)
+
+    @cached_property
+    def served_per_busy_period(self) -> Count:
+        recursion = self._recursion
+        return Count([Served(recursion.load, recursion.service, recursion.more_than)], first=1)
+
+    @property
+    def departures(self) -> MAP:
+        raise needs_a_fit("departures, which are then no Markovian stream")
+
+    @cached_property
+    def overflow(self) -> MAP | BMAP:
+        return self._refused_at_random(Poisson(self._arrival_rate), self._admission)
+
+    @cached_property
+    def admitted_between_overflows(self) -> Count:
+        return self._admitted_at_random(self._admission)
+
 
 class _Recursion:
     """The probabilities of the number present, extended on demand."""
 
     def __init__(self, load: float, service: GeneralDuration) -> None:
-        self.load, self._service = load, service
+        self.load, self.service = load, service
         self._table = np.ones((0, 3))
 
     def table(self, values: Floats) -> Floats:
@@ -78,9 +116,7 @@ class _Recursion:
     def _first(self, size: int, wanted: float) -> Floats:
         what, mend = f"P(N = {counted(wanted)})", "Ask for a smaller number."
         require_memory(80 * size, what, mend)
-        # The Poisson kernel is smooth over two of its deviations. Past `stop`, all of it is beyond.
-        load, service = self.load, self._service
-        stop = min((size + 40 * math.sqrt(size) + 1500) / load, service.reach)
+        load, stop = self.load, self._stop(size)
         if (
             size * min(size, load * stop + 40 * math.sqrt(load * stop) + 200)
             > _MOST_MULTIPLICATIONS
@@ -88,14 +124,25 @@ class _Recursion:
             raise TooLargeError(
                 f"{what} would take too long with so long a tail of service. {mend}"
             )
-        nodes, weights = service.rule(0, stop, np.arange(math.sqrt(load * stop)) ** 2 / load)
-        more_than = poisson_mixture(load * nodes, load * weights, size)  # (4.63)
-        more_than[-1] += load * service.excess(stop)
+        more_than = self.more_than(size)
         excess = more_than[::-1].cumsum()[::-1].copy()
         # P(A = 0) is at least exp(-load), so this difference loses nothing.
         pmf, sf = regenerate(more_than[:-1], excess[:-1], 1 - more_than[0], 1 - load)
         sf[sf < 1e-305] = 0  # subnormal numbers might never reach it
         return np.column_stack([pmf, pmf.cumsum(), sf])
+
+    def more_than(self, size: int) -> Floats:
+        """The chances of more than 0, 1, ... arrivals in a service; the last sums all the rest."""
+        load, service, stop = self.load, self.service, self._stop(size)
+        # The Poisson kernel is smooth over two of its deviations.
+        nodes, weights = service.rule(0, stop, np.arange(math.sqrt(load * stop)) ** 2 / load)
+        more_than = poisson_mixture(load * nodes, load * weights, size)  # (4.63)
+        more_than[-1] += load * service.excess(stop)
+        return more_than
+
+    def _stop(self, size: int) -> float:
+        """A longer service is sure to see more arrivals than this."""
+        return min((size + 40 * math.sqrt(size) + 1500) / self.load, self.service.reach)
 
 
 class _Present(Endless):

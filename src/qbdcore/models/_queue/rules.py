@@ -8,6 +8,7 @@ import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
+from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
 from qbdcore._types import Floats
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.streams._batches import BMAP
@@ -107,6 +108,31 @@ class QueueRules(NamedTuple):
         return self.arrivals.rate * self.admission.at(present) / leaving
 
 
+def servers_and_capacity(servers: object, capacity: object) -> tuple[int, int | None]:
+    count = checks.whole_number("servers", servers, least=1)
+    places = None if capacity is None else checks.size("capacity", capacity, least=1)
+    if places is not None and places < count:
+        raise ModelError(
+            f"capacity is {places}, below the {count} servers. It counts those "
+            f"in service too: for {places} waiting use {places + count}."
+        )
+    return count, places
+
+
+def require_stable(
+    offered: float, servers: int, where: str = "", limits: str = "a capacity or a patience"
+) -> None:
+    """`offered` is in erlangs."""
+    if (load := offered / servers) > HIGHEST_LOAD:
+        needed = math.floor(min(offered, 1e300) / HIGHEST_LOAD) + 1
+        raise unstable(
+            load,
+            f"{offered:.6g} erlang{' is' if offered == 1 else 's are'} offered "
+            f"to {servers} server{'s' * (servers > 1)}{where}. "
+            f"Use at least {needed:.15g} servers, or set {limits}.",
+        )
+
+
 def patience_rate(patience: PhaseType | None) -> float:
     if patience is None:
         return 0.0
@@ -116,3 +142,10 @@ def patience_rate(patience: PhaseType | None) -> float:
             f"Use Exponential(mean={patience.mean():.6g})."
         )
     return float(patience._chain.exits[0])
+
+
+def needs_a_fit(option: str) -> ModelError:
+    return ModelError(
+        f"a service that is not phase-type is solved only in the steady state of M/G/1, not with "
+        f"{option}. Replace it by a fit from qc.fit, such as qc.fit.moments(mean, scv)."
+    )

@@ -72,19 +72,29 @@ def journey(rules: QueueRules, solved: Solved) -> Journey:
     if rules.speed is not None:
         return _among_later_arrivals(rules, floor, admitted)
 
-    found, first = admitted.sum(axis=(0, 2)), floor.all_busy.start
     endless = levels.middle if isinstance(levels.middle, EndlessMiddle) else None
+    found = admitted.sum(axis=(0, 2))
+    return journey_behind(floor, found, rules.patience_rate, endless, levels.chain.seam)
+
+
+def journey_behind(
+    floor: Floor,
+    found: Floats,
+    patience_rate: float = 0,
+    endless: EndlessMiddle | None = None,
+    seam: int = 0,
+) -> Journey:
+    """At a constant speed, from the rate of admissions in each state."""
+    first = floor.all_busy.start
     # Whoever finds the level below the seam, or a higher one, is among the flows of the tail.
-    ahead = range(first, floor.edges[levels.chain.seam - 1] if endless else floor.size)
-    draining = floor.serving(np.ones(floor.top + 1), rules.patience_rate)
+    ahead = range(first, floor.edges[seam - 1] if endless else floor.size)
+    draining = floor.serving(np.ones(floor.top + 1), patience_rate)
     starts = floor.finish.block(ahead, floor.freed).row_sums()
     line = Phases(found[ahead], float(found[:first].sum()), draining.block(ahead, ahead), starts)
     if endless:
         line = _with_endless_line(line, floor, endless)
     service = floor.service._replace(initial=line.atom * floor.service.initial)
-    return Journey(
-        line, rules.patience_rate, Moves.outer(line.exits, floor.service.initial), service
-    )
+    return Journey(line, patience_rate, Moves.outer(line.exits, floor.service.initial), service)
 
 
 def _with_endless_line(line: Phases, floor: Floor, tail: EndlessMiddle) -> Phases:

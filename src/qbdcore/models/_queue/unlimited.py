@@ -13,15 +13,14 @@ from qbdcore.distributions._parts import Listed
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import Phases
 from qbdcore.distributions._tails import DenseTail
-from qbdcore.models._queue.solution import QueueSolution
+from qbdcore.models._queue.flows import ChainSolution
 from qbdcore.models._queue.unlimited_chain import Equilibrium, equilibrium
 from qbdcore.streams._map import MAP
 
 
-class UnlimitedSolution(QueueSolution):
+class UnlimitedSolution(ChainSolution):
     _arrivals: MAP
     _service: PhaseType
-    _tolerance: float
     _flows: Equilibrium
     _tail: DenseTail
 
