@@ -31,6 +31,7 @@ from qbdcore.distributions._families import (
 )
 from qbdcore.distributions._phase_type import PhaseType as PhaseType
 from qbdcore.files._model_file import read_model as read_model
+from qbdcore.models._network.model import Network as Network, Route as Route, Station as Station
 from qbdcore.models._product_form import ProductFormQueue as ProductFormQueue
 from qbdcore.models._queue.model import Queue as Queue
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
@@ -70,6 +71,7 @@ __all__ = [
     "LevelDependentQBD",
     "MG1Type",
     "ModelError",
+    "Network",
     "PairedQueue",
     "PhaseType",
     "Poisson",
@@ -77,6 +79,8 @@ __all__ = [
     "QbdError",
     "Queue",
     "Renewal",
+    "Route",
+    "Station",
     "TooLargeError",
     "TransferLine",
     "UnstableError",

@@ -1,0 +1,296 @@
+"""A network station by station (Sommereder, 6.4 and 7.5).
+
+Each station is a queue of its own, fed by stand-ins for what the others send it, which are taken
+to be independent. The stations of a loop are solved again and again. Passing on their rates would
+take as many rounds as a customer makes, so Newton's method finds those instead.
+"""
+
+from collections import defaultdict
+from graphlib import TopologicalSorter
+from typing import NamedTuple
+
+import numpy as np
+
+from qbdcore._errors import ConvergenceError, ModelError
+from qbdcore._numerics.accuracy import Accuracy, mismatch
+from qbdcore._numerics.graphs import class_labels
+from qbdcore._numerics.sparse_solve import GeneralSolver
+from qbdcore._types import Floats
+from qbdcore.fit._stand_ins import DEFAULT_PHASES, stand_in
+from qbdcore.models._network.layout import Layout, Origin
+from qbdcore.models._network.parts import DEPARTURE, OVERFLOW
+from qbdcore.models._network.solution import Found
+from qbdcore.models._network.stations import AsQueue, FromShares, StationSolution, WithReturns
+from qbdcore.models._queue.flows import ChainSolution
+from qbdcore.models._queue.model import Queue
+from qbdcore.models._queue.servers import state_count
+from qbdcore.streams._batches import BMAP
+from qbdcore.streams._families import Poisson, stream_of
+from qbdcore.streams._lumping import lumped
+from qbdcore.streams._map import MAP
+from qbdcore.streams._operations import in_turn
+
+# By default, a stream is given fewer phases where it would make a station's levels wider than this.
+_WIDEST_LEVEL = 500
+# A stream is read off a line that is cut at this mass, or else at about this many states.
+_ROUGH_CUT, _MOST_STATES, _LEAST_HEIGHT = 1e-6, 20_000, 32
+# An overflow rarer than this is not passed on.
+_NEGLIGIBLE = 1e-150
+# Stand-ins change by jumps, so in a loop they are kept once they change little, or after some time.
+_SHAPES_SETTLED, _MOST_RESHAPINGS = 1e-4, 25
+_RATES_SETTLED, _RATES_ACCEPTED, _MOST_ROUNDS = 1e-12, 1e-8, 200
+
+
+class Inlet(NamedTuple):
+    """A `share` of an origin's customers is picked, and of those, the `turns` that are true."""
+
+    origin: Origin
+    share: float
+    turns: tuple[bool, ...]
+
+    @property
+    def mean_share(self) -> float:
+        return self.share * sum(self.turns) / len(self.turns)
+
+
+class Decomposition:
+    """A route from a station straight back to it is no inlet, but a part of its service."""
+
+    def __init__(self, layout: Layout, kind: str, phases: int | None, tolerance: float) -> None:
+        self._layout, self._kind, self._phases, self._tolerance = layout, kind, phases, tolerance
+        self._again = {
+            name: layout.outlet(name).branches.get((name,), 0.0) for name in layout.stations
+        }
+        self._inlets: dict[str, list[Inlet]] = defaultdict(list)
+        for name in [*layout.sources, *layout.stations]:
+            for on in (DEPARTURE, OVERFLOW):
+                going_on = 1 - self._again.get(name, 0) if on == DEPARTURE else 1
+                for targets, share in layout.outlet(name, on).branches.items():
+                    for target in dict.fromkeys(targets) if targets != (name,) else ():
+                        turns = tuple(each == target for each in targets)
+                        self._inlets[target].append(Inlet((name, on), share / going_on, turns))
+        self._passed = {inlet.origin for inlets in self._inlets.values() for inlet in inlets}
+        self._streams = {(name, DEPARTURE): x for name, x in layout.sources.items()}
+        self._rates = defaultdict(float, {origin: x.rate for origin, x in self._streams.items()})
+        self._queues: dict[str, ChainSolution] = {}
+        self._stations: dict[str, StationSolution] = {}
+        self._imbalance = 0.0
+
+    def solve(self) -> Found:
+        for names in self._groups():
+            if len(names) > 1 or any(x.origin[0] == names[0] for x in self._inlets[names[0]]):
+                self._solve_loop(names)
+                continue
+            arrivals = self._arrivals(names[0])
+            self._require_stable(names[0], self._offered(names[0]))
+            self._solve_station(names[0], arrivals)
+            self._pass_on(names[0])
+        residual = max([self._imbalance, *(x.accuracy.residual for x in self._queues.values())])
+        accuracy = Accuracy("decomposition", residual, exact=False)
+        return Found(self._stations, self._admitted(), accuracy)
+
+    def _groups(self) -> list[list[str]]:
+        """The stations that lead to each other, after all that feed them."""
+        layout = self._layout
+        labels = class_labels(layout.routing(DEPARTURE) + layout.routing(OVERFLOW)).tolist()
+        label = dict(zip(layout.stations, labels, strict=True))
+        members: dict[int, list[str]] = defaultdict(list)
+        order: TopologicalSorter[int] = TopologicalSorter()
+        for name in layout.downstream(layout.sources)[len(layout.sources) :]:
+            members[label[name]].append(name)
+            feeding = {label.get(inlet.origin[0], label[name]) for inlet in self._inlets[name]}
+            order.add(label[name], *feeding - {label[name]})
+        return [members[each] for each in order.static_order()]
+
+    def _offered(self, name: str) -> float:
+        return sum(self._rates[x.origin] * x.mean_share for x in self._inlets[name])
+
+    def _require_stable(self, name: str, rate: float) -> None:
+        self._layout.require_stable(name, rate / (1 - self._again[name]))
+
+    def _arrivals(self, name: str) -> MAP | BMAP | None:
+        parts = []
+        for inlet in self._inlets[name]:
+            stream, rate = self._streams.get(inlet.origin), self._rates[inlet.origin]
+            if stream is None or rate * inlet.mean_share < 1e-290:
+                continue
+            stream = stream if stream.rate == rate else stream._at_rate(rate)
+            stream = stream if inlet.share >= 1 else stream.thin(inlet.share)
+            parts.append(
+                stream if all(inlet.turns) else stream_of(in_turn(stream._events, inlet.turns))
+            )
+        return self._merged(name, parts) if parts else None
+
+    def _merged(self, name: str, parts: list[MAP | BMAP]) -> MAP | BMAP:
+        inlets = self._inlets[name]
+        if len(inlets) == 1 and inlets[0].origin[0] in self._layout.sources:
+            return parts[0]
+        most = self._phases or min(
+            DEFAULT_PHASES, max(2, _WIDEST_LEVEL // self._server_states(name))
+        )
+        # Turns are worth their phases.
+        most *= min(4, max(len(inlet.turns) for inlet in inlets))
+        whole = lumped(parts[0], most)
+        for part in parts[1:]:
+            whole = lumped(whole.superpose(lumped(part, most)), most)
+        return whole
+
+    def _server_states(self, name: str) -> int:
+        station = self._layout.stations[name]
+        return state_count(station.service.phases, station.servers)
+
+    def _solve_station(self, name: str, arrivals: MAP | BMAP | None) -> None:
+        station, again = self._layout.stations[name], self._again[name]
+        served = lost = 0.0
+        if arrivals is None:
+            self._stations[name] = FromShares.unused(station)
+            self._queues.pop(name, None)
+        else:
+            queue = Queue(arrivals=arrivals, feedback=again, **station._arguments())
+            solved = self._queues[name] = queue._solve_chain("auto", self._tolerance)
+            self._stations[name] = (
+                WithReturns(station, solved, arrivals.rate, again)
+                if again
+                else AsQueue(station, solved, arrivals.rate)
+            )
+            served, lost = solved._admitted, self._stations[name]._lost
+        self._rates[name, DEPARTURE], self._rates[name, OVERFLOW] = served, lost
+
+    def _pass_on(self, name: str) -> None:
+        queue = self._queues.get(name)
+        for on in (DEPARTURE, OVERFLOW):
+            self._streams.pop((name, on), None)
+            if queue is None or (name, on) not in self._passed:
+                continue
+            if self._rates[name, on] > 1e-290 and (
+                on == DEPARTURE or queue.blocking_probability > _NEGLIGIBLE
+            ):
+                self._streams[name, on] = self._leaving(name, queue, on)
+
+    def _leaving(self, name: str, queue: ChainSolution, on: str) -> MAP | BMAP:
+        rules = queue._given
+        level = self._server_states(name) * rules.arrivals.phases
+        highest = rules.servers + rules.batch + max(_LEAST_HEIGHT, _MOST_STATES // level)
+        if on == DEPARTURE:
+            stream = stream_of(queue._departure_events(_ROUGH_CUT, highest))
+        else:
+            stream = stream_of(queue._listed(min(rules.capacity or 0, highest)).overflow())
+        try:
+            return stand_in(stream, self._kind, phases=self._phases)
+        except ModelError:
+            if self._kind not in ("five_moments", "correlated"):
+                raise
+            return stand_in(stream, "three_moments")
+
+    def _solve_loop(self, names: list[str]) -> None:
+        loop = _Loop(self._layout, names, self._inlets, self._again)
+        arrivals: dict[str, MAP | BMAP | None] = {}
+        rates, means, reshaping = np.zeros(len(names)), np.zeros(len(names)), True
+        for count in range(_MOST_ROUNDS):
+            for i, name in enumerate(names):
+                if reshaping:
+                    arrivals[name] = self._arrivals(name)
+                rates[i] = rates[i] or self._offered(name)
+                self._solve_at_rate(name, arrivals[name], rates[i], reshaping)
+            offered = np.array([self._offered(name) for name in names])
+            imbalance, earlier = mismatch(offered, rates), means
+            if not reshaping and imbalance <= _RATES_SETTLED:
+                break
+            means = np.array([self._variability(name) for name in names])
+            settled = max(imbalance, mismatch(means, earlier)) <= _SHAPES_SETTLED
+            reshaping = reshaping and not settled and count < _MOST_RESHAPINGS
+            slopes = np.array([self._lost_of_the_next(name) for name in names])
+            rates = loop.improved(rates, offered, slopes)
+        if not imbalance <= _RATES_ACCEPTED:
+            raise ConvergenceError(
+                f"the flows round the loop through {names[0]!r} still differ by a share of "
+                f'{imbalance:.2g}. Use another stand_in, or method="exact".',
+                imbalance,
+            )
+        for name, rate in zip(names, rates.tolist(), strict=True):
+            self._require_stable(name, rate)
+        self._imbalance = max(self._imbalance, imbalance)
+
+    def _solve_at_rate(
+        self, name: str, arrivals: MAP | BMAP | None, rate: float, reshaping: bool
+    ) -> None:
+        """A station that is overloaded, perhaps only for now, passes on all that it can."""
+        if self._layout.is_overloaded(name, rate / (1 - self._again[name])):
+            most = self._rates[name, DEPARTURE] = _most_served(self._layout, name, self._again)
+            self._streams.setdefault((name, DEPARTURE), Poisson(most))
+            self._queues.pop(name, None)
+            return
+        self._solve_station(
+            name, (arrivals or Poisson(1))._at_rate(rate) if rate > 1e-290 else None
+        )
+        if reshaping:
+            self._pass_on(name)
+
+    def _variability(self, name: str) -> float:
+        """A measure that follows the shape of the arrivals, but is not upset by a load near 1."""
+        queue = self._queues.get(name)
+        return 0.0 if queue is None else queue.customers.mean() * (1 - queue.utilization + 1e-3)
+
+    def _lost_of_the_next(self, name: str) -> float:
+        """The share of a few more arrivals that would not be served, were the queue M/M/c/K."""
+        queue, capacity = self._queues.get(name), self._layout.stations[name].capacity
+        if queue is None:
+            return float(self._rates[name, DEPARTURE] > 0)
+        if capacity is None:
+            return 0.0
+        return min(1.0, queue.blocking_probability * (1 + capacity - queue.customers.mean()))
+
+    def _admitted(self) -> float:
+        """A customer from a source is taken to be blocked as often as any other."""
+        layout = self._layout
+        served, lost = (
+            np.array([self._rates[name, on] for name in layout.stations])
+            for on in (DEPARTURE, OVERFLOW)
+        )
+        served[served + lost == 0] = 1
+        admitted, blocked = served / (served + lost), lost / (served + lost)
+        slack = admitted + blocked * layout.leaving(OVERFLOW)
+        overflowing = GeneralSolver(layout.routing(OVERFLOW).scaled_rows(blocked), slack)
+        return float((overflowing.solve_left(layout.external) * admitted).sum())
+
+
+def _most_served(layout: Layout, name: str, again: dict[str, float]) -> float:
+    station = layout.stations[name]
+    return station.servers * (1 - again[name]) / station.service.mean()
+
+
+class _Loop:
+    """Newton's method on the rates of arrivals, with Aitken's correction of its rough slopes."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        names: list[str],
+        inlets: dict[str, list[Inlet]],
+        again: dict[str, float],
+    ) -> None:
+        numbers = {name: i for i, name in enumerate(names)}
+        self._into = {on: np.zeros((len(names), len(names))) for on in (DEPARTURE, OVERFLOW)}
+        for name, i in numbers.items():
+            for inlet in inlets[name]:
+                if (source := numbers.get(inlet.origin[0])) is not None:
+                    self._into[inlet.origin[1]][i, source] += inlet.mean_share
+        # No rate needs to rise by more than all the servers together can send round.
+        self._furthest = sum(_most_served(layout, name, again) for name in names)
+        self._last_step: Floats | None = None
+        self._relaxation = 1.0
+
+    def improved(self, rates: Floats, offered: Floats, lost: Floats) -> Floats:
+        slopes = self._into[DEPARTURE] * (1 - lost) + self._into[OVERFLOW] * lost
+        change = np.linalg.solve(np.eye(len(rates)) - slopes * (1 - 1e-13), offered - rates)
+        change *= min(
+            1.0,
+            (self._furthest + np.abs(offered - rates).sum()) / max(np.abs(change).max(), 1e-300),
+        )
+        aim = np.maximum(rates + change, np.minimum(rates, offered) / 10)
+        step = (aim - rates) / np.maximum(np.maximum(aim, rates), 1e-300)
+        if self._last_step is not None and (turn := step - self._last_step).any():
+            relaxation = -self._relaxation * (self._last_step @ turn) / (turn @ turn)
+            self._relaxation = min(max(relaxation, 0.1), 1.0 if np.abs(step).max() > 1e-3 else 10)
+        self._last_step = step
+        return np.asarray(rates + self._relaxation * (aim - rates))

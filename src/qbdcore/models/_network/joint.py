@@ -1,0 +1,233 @@
+"""A network as one chain (Sommereder, 6.3 and 7.4).
+
+A state has a digit for each source's phase, each round robin's turn and each station's floor. An
+event is followed in all states at once: its moves are split by route and by whether the next
+station is full, and each part changes one more digit. Following the stationary flows the same way
+shows what each station's arrivals find.
+"""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics.accuracy import audited, mismatch
+from qbdcore._numerics.graphs import reachable
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_stationary import class_distributions
+from qbdcore._types import Floats, Indices
+from qbdcore.models._network.layout import Layout, Origin
+from qbdcore.models._network.parts import DEPARTURE, OVERFLOW, Station
+from qbdcore.models._network.solution import Found
+from qbdcore.models._network.stations import FromShares, StationSolution
+from qbdcore.models._queue.floor import Floor
+from qbdcore.models._queue.servers import state_count
+from qbdcore.streams._operations import added
+
+_FIRST_HEIGHT = 8
+# Of a move, until the chain is solved.
+_BYTES = 200
+_MEND = 'Use fewer places or phases, or method="decomposition".'
+
+
+def by_joint_chain(layout: Layout, tolerance: float, most_states: float) -> Found | None:
+    """None beyond `most_states`. A station without a capacity is cut, higher until that will do."""
+    batch = max(len(stream._batches) for stream in layout.sources.values())
+    tops = {
+        name: station.capacity or station.servers + _FIRST_HEIGHT + batch
+        for name, station in layout.stations.items()
+    }
+    while math.prod(_digits(layout, tops).values()) <= most_states:
+        found, offered = JointChain(layout, tops).solve()
+        beyond, settled = 0.0, True
+        for name, station in layout.stations.items():
+            layout.require_stable(name, offered[name])
+            if station.capacity is None:
+                masses = found.stations[name].customers.pmf(np.arange(tops[name] + 1))
+                mass, more = _beyond_the_cut(masses, station.servers, tolerance)
+                tops[name], beyond, settled = tops[name] + more, beyond + mass, settled and not more
+        if settled:
+            accuracy = dataclasses.replace(found.accuracy, truncated_mass=beyond)
+            return found._replace(accuracy=accuracy)
+    return None
+
+
+def _beyond_the_cut(masses: Floats, servers: int, tolerance: float) -> tuple[float, int]:
+    """An estimate of the mass there, and how many more levels would make it negligible."""
+    height = len(masses) - 1 - servers
+    span = height // 4
+    before, last = masses[-2 * span - 1 : -span - 1].sum(), masses[-span - 1 : -1].sum()
+    if not last:
+        return 0.0, 0
+    if last >= before:
+        return math.inf, height
+    decay = math.log(last / before) / span
+    mass = max(masses[-1], masses[-2] * math.exp(decay)) / math.expm1(-decay)
+    excess = math.log(max(mass, masses[-1]) / tolerance / masses[1:].sum()) if mass else 0
+    return float(mass), min(math.ceil(1.1 * excess / -decay) + 1, 16 * height) if excess > 0 else 0
+
+
+def _digits(layout: Layout, tops: dict[str, int]) -> dict[Hashable, int]:
+    """How many values each digit has."""
+    digits: dict[Hashable, int] = {name: x.phases for name, x in layout.sources.items()}
+    for name in [*layout.sources, *layout.stations]:
+        for on in (DEPARTURE, OVERFLOW):
+            digits |= {(name, on, to): len(to) for to in layout.outlet(name, on).branches}
+    for name, station in layout.stations.items():
+        phases, servers = station.service._visited.phases, station.servers
+        waiting = state_count(phases, servers) * (tops[name] - servers)
+        digits[name] = state_count(phases + 1, servers) + waiting
+    return digits
+
+
+class JointChain:
+    def __init__(self, layout: Layout, tops: dict[str, int]) -> None:
+        self._layout, self._digits = layout, _digits(layout, tops)
+        self.size, self._strides = 1, {}
+        for key in reversed(self._digits):
+            self._strides[key], self.size = self.size, self.size * self._digits[key]
+        self._require_room(self.size * self._moves_a_state())
+        self._floors = {
+            name: Floor.serving_alone(station.service, station.servers, tops[name])
+            for name, station in layout.stations.items()
+        }
+
+    def moves(self) -> Moves:
+        parts = [self._everywhere(name, floor.advance) for name, floor in self._floors.items()]
+        for name, stream in self._layout.sources.items():
+            parts.append(self._everywhere(name, stream._epochs._silent))
+        return Moves.total([part.off_diagonal() for part in (*parts, *self._events(None))])
+
+    def solve(self) -> tuple[Found, dict[str, float]]:
+        """Also the rate of arrivals at each station."""
+        weights, residual = self._stationary(self.moves())
+        tally = _Tally(weights)
+        for _ in self._events(tally):
+            pass
+        stations: dict[str, StationSolution] = {}
+        for name, station in self._layout.stations.items():
+            floor = self._floors[name]
+            shares = weights.reshape(-1, floor.size, self._strides[name]).sum(axis=(0, 2))
+            arrivals, full = tally.arrivals[name] + np.zeros(floor.size), floor.edges[-2]
+            # What a cut turns away is not a loss of the model.
+            lost = float(arrivals[full:].sum()) if station.capacity else 0.0
+            arrivals[full:] = 0
+            stations[name] = FromShares(station, floor, shares, arrivals, lost)
+        offered = {name: float(np.sum(tally.arrivals[name])) for name in stations}
+        return Found(stations, tally.admitted, audited("exact", residual)), offered
+
+    def _stationary(self, moves: Moves) -> tuple[Floats, float]:
+        labels, weights = class_distributions(moves)
+        if labels.max() > 0:
+            # Turns can stay in step with each other or with a source, so the start matters.
+            sources = self._layout.sources.items()
+            start = sum(self._strides[name] * x._epochs._stationary.argmax() for name, x in sources)
+            reached = reachable(moves, np.arange(self.size) == start)
+            if len(np.unique(labels[reached & (labels >= 0)])) > 1:
+                raise ModelError(
+                    "the turns of the round robins fall into step in several ways, so the steady "
+                    "state is a matter of chance. Route one of them at random."
+                )
+            weights = weights * reached
+        return weights, mismatch(moves.flow_from(weights), weights * moves.row_sums(), 1e-220)
+
+    def _events(self, tally: "_Tally | None") -> Iterator[Moves]:
+        """The moves that each end of a service and each arrival make; with a tally, their flows."""
+
+        def fired(name: str, local: Moves) -> Moves:
+            moves = self._everywhere(name, local)
+            return moves if tally is None else moves * tally.weights[moves.rows]
+
+        for name, floor in self._floors.items():
+            yield from self._routed(fired(name, floor.finish), (name, DEPARTURE), tally, False)
+        for name, stream in self._layout.sources.items():
+            # One customer at a time, so that all batches share their last steps.
+            parts: list[Moves] = []
+            for batch in reversed(stream._batches):
+                moves = fired(name, batch)
+                if parts:
+                    self._require_room(4 * sum(len(part.values) for part in parts))
+                    moves = added([moves, *parts], self.size)
+                parts = list(self._routed(moves, (name, DEPARTURE), tally, True))
+            yield from parts
+
+    def _routed(
+        self, moves: Moves, origin: Origin, tally: "_Tally | None", is_new: bool
+    ) -> Iterator[Moves]:
+        outlet = self._layout.outlet(*origin)
+        if outlet.leaving:
+            yield moves * outlet.leaving
+        for targets, share in outlet.branches.items():
+            if len(targets) == 1:
+                yield from self._arrived(moves * share, targets[0], tally, is_new)
+                continue
+            key = *origin, targets
+            turns = self._digit(key, moves)
+            turned = self._changed(moves * share, key, (turns + 1) % len(targets) - turns)
+            for turn, target in enumerate(targets):
+                yield from self._arrived(turned.where(turns == turn), target, tally, is_new)
+
+    def _arrived(
+        self, moves: Moves, name: str, tally: "_Tally | None", is_new: bool
+    ) -> Iterator[Moves]:
+        floor, found = self._floors[name], self._digit(name, moves)
+        is_full = found >= floor.edges[-2]
+        if tally is not None:
+            tally.arrivals[name] += np.bincount(found, moves.values, floor.size)
+            tally.admitted += float(moves.values[~is_full].sum()) if is_new else 0
+        # Each move becomes one for every phase in which a service may start.
+        starts, landings, chances = floor.join.compressed
+        ways = np.diff(starts)[found]
+        copies = np.repeat(np.arange(len(found)), ways)
+        entries = np.arange(len(copies)) + (starts[found] + ways - ways.cumsum())[copies]
+        joined = moves.where(copies) * chances[entries]
+        yield self._changed(joined, name, landings[entries] - found[copies])
+        if is_full.any():
+            yield from self._routed(moves.where(is_full), (name, OVERFLOW), tally, is_new)
+
+    def _everywhere(self, name: str, local: Moves) -> Moves:
+        """The moves of one digit, whatever the others are."""
+        after = self._strides[name]
+        return (
+            Moves.identity(self.size // after // local.size).kron(local).kron(Moves.identity(after))
+        )
+
+    def _digit(self, key: Hashable, moves: Moves) -> Indices:
+        return moves.columns // self._strides[key] % self._digits[key]
+
+    def _changed(self, moves: Moves, key: Hashable, by: Indices) -> Moves:
+        return Moves(moves.rows, moves.columns + by * self._strides[key], moves.values, moves.shape)
+
+    def _moves_a_state(self) -> int:
+        """Roughly, and without those that batches add."""
+        layout = self._layout
+
+        def ways_on(name: str) -> int:
+            return len(layout.outlet(name).branches) + bool(layout.outlet(name).leaving)
+
+        def serving(station: Station) -> int:
+            chain = station.service._visited._chain
+            ends = np.count_nonzero(chain.exits) * np.count_nonzero(chain.initial)
+            phases = len(chain.exits)
+            return math.ceil((len(chain.moves.values) + ends) * min(station.servers / phases, 1))
+
+        return sum(serving(x) * ways_on(name) for name, x in layout.stations.items()) + sum(
+            math.ceil(x._epochs._events.entries / x.phases) * ways_on(name)
+            for name, x in layout.sources.items()
+        )
+
+    def _require_room(self, moves: int) -> None:
+        what = f"the joint chain of this network, with {counted(self.size)} states,"
+        require_memory(_BYTES * moves, what, _MEND)
+
+
+class _Tally:
+    """The stationary rates of each station's arrivals by the state found, and of entries."""
+
+    def __init__(self, weights: Floats) -> None:
+        self.weights, self.admitted = weights, 0.0
+        self.arrivals: dict[str, Floats | float] = defaultdict(float)

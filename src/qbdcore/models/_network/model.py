@@ -1,0 +1,154 @@
+"""An open network of queues."""
+
+import math
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore._value import Value
+from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.fit._stand_ins import kind_and_phases
+from qbdcore.models._network.decomposition import Decomposition
+from qbdcore.models._network.jackson import by_product_form, is_jackson
+from qbdcore.models._network.joint import by_joint_chain
+from qbdcore.models._network.layout import Layout
+from qbdcore.models._network.parts import Route, Station, checked_name
+from qbdcore.models._network.solution import Found, NetworkSolution
+from qbdcore.models._network.whole_streams import by_whole_streams
+from qbdcore.streams._batches import BMAP
+from qbdcore.streams._families import stream
+from qbdcore.streams._map import MAP
+
+__all__ = ["Network", "Route", "Station"]
+
+# A joint chain of this size takes about a second.
+_CHEAP_STATES = 60_000
+
+
+class Network(Value):
+    """Customers come from sources and go from station to station. What is not routed leaves.
+
+    Nobody is held back: a customer who finds a station full takes an overflow route, or is lost.
+
+    Parameters
+    ----------
+    sources : mapping of str to MAP, BMAP or PhaseType
+        Independent streams of customers, by name.
+    stations : mapping of str to Station
+        The stations, by name.
+    routes : sequence of Route
+        Where the customers go.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> desk = qc.Station(qc.Exponential(rate=1), capacity=3)
+    >>> office = qc.Network(
+    ...     sources={"calls": qc.Poisson(1.5)},
+    ...     stations={"front": desk, "back": desk},
+    ...     routes=[qc.Route("calls", "front"), qc.Route("front", "back", on="overflow")],
+    ... )
+    >>> round(office.solve().loss_probability, 4)
+    0.0895
+    """
+
+    _parameters = ("sources", "stations", "routes")
+    sources: Mapping[str, MAP | BMAP]
+    stations: Mapping[str, Station]
+    routes: tuple[Route, ...]
+    _layout: Layout
+
+    def __init__(
+        self,
+        *,
+        sources: Mapping[str, MAP | BMAP | PhaseType],
+        stations: Mapping[str, Station],
+        routes: Sequence[Route],
+    ) -> None:
+        streams = {name: stream(f"sources[{name!r}]", x) for name, x in _named("sources", sources)}
+        stations = {
+            name: _part(f"stations[{name!r}]", x, Station)
+            for name, x in _named("stations", stations)
+        }
+        if shared := streams.keys() & stations.keys():
+            raise ModelError(f"{min(shared)!r} names both a source and a station. Rename one.")
+        if not isinstance(routes, list | tuple):
+            raise ModelError(f"routes is {checks.shown(routes)}, but must be a list of Route.")
+        routes = tuple(_part(f"routes[{i}]", x, Route) for i, x in enumerate(routes))
+        self._set(sources=MappingProxyType(streams), stations=MappingProxyType(stations))
+        self._set(routes=routes, _layout=Layout(streams, stations, routes))
+
+    def solve(
+        self,
+        method: str = "auto",
+        tol: float = checks.DEFAULT_TOLERANCE,
+        *,
+        stand_in: str = "lumped",
+        phases: int | None = None,
+    ) -> NetworkSolution:
+        """The steady state.
+
+        Parameters
+        ----------
+        method : str
+            "exact"; "decomposition", an approximation that solves station by station; or "auto",
+            which is exact where that is cheap.
+        tol : float
+            The mass that may lie beyond the cut of a station without a capacity.
+        stand_in, phases
+            For a decomposition, the `kind` and `phases` of `fit.stand_in`.
+        """
+        method = checks.choice("method", method, ("auto", "exact", "decomposition"))
+        tol, (kind, phases) = checks.tolerance(tol), kind_and_phases("stand_in", stand_in, phases)
+        layout, found = self._layout, None
+        rates = layout.sure_rates()
+        if method != "decomposition":
+            most_states = _CHEAP_STATES if method == "auto" else math.inf
+            found = (
+                by_product_form(layout, rates, tol)
+                if is_jackson(layout)
+                else self._exactly(tol, most_states)
+            )
+        found = found or Decomposition(layout, kind, phases, tol).solve()
+        return NetworkSolution(self.stations, layout, found)
+
+    def _exactly(self, tolerance: float, most_states: float) -> Found | None:
+        """Whole streams come before a joint chain that is large, or that needs a cut."""
+        layout = self._layout
+        is_finite = all(station.capacity for station in layout.stations.values())
+        return (
+            by_joint_chain(layout, tolerance, _CHEAP_STATES if is_finite else 0)
+            or by_whole_streams(layout, tolerance)
+            or by_joint_chain(layout, tolerance, most_states)
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "sources": dict(self.sources),
+            "stations": dict(self.stations),
+            "routes": list(self.routes),
+        }
+
+    def _key(self) -> tuple[object, ...]:
+        return (
+            Network,
+            frozenset(self.sources.items()),
+            frozenset(self.stations.items()),
+            self.routes,
+        )
+
+
+def _named(what: str, given: object) -> list[tuple[str, Any]]:
+    if not isinstance(given, Mapping) or not given:
+        raise ModelError(
+            f"{what} is {checks.shown(given)}, but must be a dict of one or more, by their names."
+        )
+    return [(checked_name(f"a key of {what}", name), value) for name, value in given.items()]
+
+
+def _part(what: str, given: Any, kind: type) -> Any:
+    if not isinstance(given, kind):
+        raise ModelError(f"{what} is {checks.shown(given)}, but must be a {kind.__name__}.")
+    return given

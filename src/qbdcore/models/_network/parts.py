@@ -1,0 +1,90 @@
+"""The stations of a network, and the routes between them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics import checks
+from qbdcore._value import Value
+from qbdcore.distributions._phase_type import PhaseType, positive_duration
+from qbdcore.models._queue.rules import servers_and_capacity
+
+DEPARTURE, OVERFLOW = "departure", "overflow"
+
+
+class Station(Value):
+    """A line in front of alike servers, as a part of a `Network`.
+
+    Parameters
+    ----------
+    service : PhaseType
+        The time that a server spends on a customer; never 0.
+    servers : int
+        How many customers can be served at once.
+    capacity : int, optional
+        How many can be present, those in service included.
+    """
+
+    _parameters = ("service", "servers", "capacity")
+    service: PhaseType
+    servers: int
+    capacity: int | None
+
+    def __init__(self, service: PhaseType, servers: int = 1, capacity: int | None = None) -> None:
+        servers, capacity = servers_and_capacity(servers, capacity)
+        self._set(service=positive_duration("service", service), servers=servers, capacity=capacity)
+
+
+class Route(Value):
+    """Where some of the customers from a source or a station go.
+
+    Parameters
+    ----------
+    source : str
+        The name of a source or a station.
+    target : str or sequence of str
+        The name of a station; or several, which take turns in this order.
+    probability : float
+        The share of the customers who take this route.
+    on : str
+        "departure" for those who have been served, or who come from a source;
+        "overflow" for those who find the station full.
+    """
+
+    _parameters = ("source", "target", "probability", "on")
+    source: str
+    target: str | tuple[str, ...]
+    probability: float
+    on: str
+
+    def __init__(
+        self,
+        source: str,
+        target: str | Sequence[str],
+        probability: float = 1.0,
+        on: str = DEPARTURE,
+    ) -> None:
+        if isinstance(target, list | tuple) and target:
+            target = tuple(checked_name(f"target[{i}]", name) for i, name in enumerate(target))
+        else:
+            target = checked_name("target", target)
+        self._set(
+            source=checked_name("source", source),
+            target=target,
+            probability=checks.probability("probability", probability),
+            on=checks.choice("on", on, (DEPARTURE, OVERFLOW)),
+        )
+
+    @property
+    def _targets(self) -> tuple[str, ...]:
+        return (self.target,) if isinstance(self.target, str) else self.target
+
+    def _arguments(self) -> dict[str, Any]:
+        defaults = {"probability": 1, "on": DEPARTURE}
+        return {name: x for name, x in super()._arguments().items() if defaults.get(name) != x}
+
+
+def checked_name(what: str, name: object) -> str:
+    if not isinstance(name, str):
+        raise ModelError(f"{what} is {checks.shown(name)}, but must be a name in quotes.")
+    return str(name)

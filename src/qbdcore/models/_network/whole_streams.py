@@ -1,0 +1,79 @@
+"""Station by station, but exactly: where streams that meet are independent, and small enough."""
+
+import dataclasses
+
+from qbdcore._numerics.accuracy import audited
+from qbdcore.models._network.decomposition import Decomposition
+from qbdcore.models._network.layout import Layout
+from qbdcore.models._network.parts import DEPARTURE, OVERFLOW
+from qbdcore.models._network.solution import Found
+from qbdcore.models._queue.flows import ChainSolution
+from qbdcore.streams._batches import BMAP
+from qbdcore.streams._map import MAP
+
+# Of a station that another feeds.
+_WIDEST_LEVEL = 400
+
+
+class _TooWideError(Exception):
+    pass
+
+
+def by_whole_streams(layout: Layout, tolerance: float) -> Found | None:
+    """None where that is not exact, or not cheap."""
+    method = _WholeStreams(layout, "lumped", None, tolerance)
+    if not method.is_exact():
+        return None
+    try:
+        found = method.solve()
+    except _TooWideError:
+        return None
+    load = max(min(x.utilization, 1 - 1e-12) for x in found.stations.values())
+    accuracy = audited("whole_streams", found.accuracy.residual, load)
+    return found._replace(accuracy=dataclasses.replace(accuracy, truncated_mass=method.beyond))
+
+
+class _WholeStreams(Decomposition):
+    beyond = 0.0
+
+    def is_exact(self) -> bool:
+        """No two inlets of a station may share a past, nor new and old customers a capacity."""
+        layout = self._layout
+        pasts = {name: set() if self._splits_freely(name) else {name} for name in layout.sources}
+        ages: dict[str, set[bool]] = {}
+        for name, *others in self._groups():
+            origins = [inlet.origin for inlet in self._inlets[name]]
+            if others or any(source == name for source, _ in origins):
+                return False
+            pasts[name] = {name}.union(*(pasts[source] for source, _ in origins))
+            if len(pasts[name]) <= sum(len(pasts[source]) for source, _ in origins):
+                return False
+            ages[name] = set().union(
+                *(ages[x] if on == OVERFLOW else {x in layout.sources} for x, on in origins)
+            )
+            if len(ages[name]) > 1 and layout.stations[name].capacity:
+                return False
+        return True
+
+    def _splits_freely(self, name: str) -> bool:
+        """A Poisson stream split at random gives independent ones."""
+        stream, branches = self._layout.sources[name], self._layout.outlet(name).branches
+        return stream.phases == len(stream._batches) == 1 and max(map(len, branches)) == 1
+
+    def _merged(self, name: str, parts: list[MAP | BMAP]) -> MAP | BMAP:
+        whole, width = parts[0], self._server_states(name)
+        is_fed = len(parts) > 1 or self._inlets[name][0].origin[0] in self._layout.stations
+        for part in parts:
+            if is_fed and (width := width * part.phases * len(part._batches)) > _WIDEST_LEVEL:
+                raise _TooWideError
+        for part in parts[1:]:
+            whole = whole.superpose(part)
+        return whole
+
+    def _leaving(self, name: str, queue: ChainSolution, on: str) -> MAP | BMAP:
+        rules, cut = queue._given, queue.cut if on == DEPARTURE else None
+        top = cut.customers if cut else rules.capacity or 0
+        if top * self._server_states(name) * rules.arrivals.phases > 2 * _WIDEST_LEVEL:
+            raise _TooWideError
+        self.beyond += cut.truncated_mass if cut else 0
+        return queue.departures if on == DEPARTURE else queue.overflow
