@@ -97,7 +97,9 @@ def serving(place, station):
         for new, rate in enumerate(generator[phase]):
             yield (waiting, tuple(sorted((*others, new)))), max(rate, 0), ()
         ending = -generator[phase].sum()
-        ended = [((waiting, others), ending * (ending > -1e-14 * generator[phase, phase]), (SERVED,))]
+        ended = [
+            ((waiting, others), ending * (ending > -1e-14 * generator[phase, phase]), (SERVED,))
+        ]
         yield from then(ended, lambda place: started(place, station))
 
 
@@ -161,7 +163,9 @@ class NetworkEvents(EventChain):
     def __init__(self, network):
         self.network = network
         start = dict.fromkeys([*network.sources, *range(len(network.routes))], 0)
-        super().__init__(tuple((start | dict.fromkeys(network.stations, (0, ()))).items()), self.rules)
+        super().__init__(
+            tuple((start | dict.fromkeys(network.stations, (0, ()))).items()), self.rules
+        )
 
     @staticmethod
     def changed(state, key, value):
@@ -192,12 +196,18 @@ class NetworkEvents(EventChain):
         for name, station in self.network.stations.items():
             for new, rate, events in serving(dict(state)[name], station):
                 moved = [(self.changed(state, name, new), rate, ())]
-                yield from then(moved, lambda x, n=name: self.routed(x, n, "departure", False)) if events else moved
+                yield from (
+                    then(moved, lambda x, n=name: self.routed(x, n, "departure", False))
+                    if events
+                    else moved
+                )
         for name, stream in self.network.sources.items():
             for new, rate, size in stream_moves(stream, dict(state)[name]):
                 outcomes = [(self.changed(state, name, new), rate, ())]
                 for _ in range(size):
-                    outcomes = then(outcomes, lambda x, n=name: self.routed(x, n, "departure", True))
+                    outcomes = then(
+                        outcomes, lambda x, n=name: self.routed(x, n, "departure", True)
+                    )
                 yield from outcomes
 
     def measures(self):

@@ -58,7 +58,7 @@ def test_phases_that_are_left_for_good_do_not_count():
         ("qc.MMPP(np.zeros((2, 2)), [1, 2])", "never lead to each other"),
         ("qc.IPP(1, 1, -1)", "off_rate is -1"),
         ("qc.Renewal(2.0)", "bare number"),
-        ("qc.Renewal(qc.PhaseType([0.5], [[-1]]))", "batches"),
+        ("qc.Renewal(qc.PhaseType([0], [[-1]]))", "every gap is 0"),
         ("BURSTY.autocorrelation(1.5)", "lag is 1.5"),
     ],
 )

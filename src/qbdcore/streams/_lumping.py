@@ -17,8 +17,8 @@ from qbdcore.streams._families import stream_of
 from qbdcore.streams._map import MAP
 from qbdcore.streams._operations import Events, added
 
-SPANS = [0.25, 2, 16, 128]
-POWER = 0.25
+# In gaps. A span's events count for less by this power of it, or the longest would decide alone.
+_SPANS, _POWER = (0.25, 2, 16, 128), 0.25
 # Phases whose futures differ by less than this share are one.
 _ALIKE = 1e-11
 
@@ -28,7 +28,7 @@ def lumped(stream: MAP | BMAP, most: int) -> MAP | BMAP:
         return stream
     events = stream._events
     groups = _groups(*_futures(events, stream.rate), most)
-    masses = np.bincount(groups, events.stationary)
+    masses = np.bincount(groups, events.stationary).astype(float)
     within, size = events.stationary / masses[groups], len(masses)
     by_count = [
         added(
@@ -45,12 +45,11 @@ def _futures(events: Events, rate: float) -> tuple[Floats, Floats]:
     shares, moves, rates = events.stationary, events.phase_moves(), events.event_rates()
     after = np.sum([k * m.flow_from(shares) for k, m in enumerate(events.by_count)], axis=0)
     weights = shares + (after + shares * rates) / rate
-    pace = float((weights * (rates + moves.row_sums())).sum() / weights.sum())
     pace = float((shares * rates * rates).sum()) / rate
     columns = []
-    for span in SPANS:
+    for span in _SPANS:
         expected = m_matrix_solver(moves, np.full(len(shares), pace / span)).solve(rates)
-        columns.append(expected / span**POWER)
+        columns.append(expected / span**_POWER)
     return np.column_stack(columns), weights
 
 

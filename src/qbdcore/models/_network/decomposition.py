@@ -290,7 +290,7 @@ class _Loop:
         aim = np.maximum(rates + change, np.minimum(rates, offered) / 10)
         step = (aim - rates) / np.maximum(np.maximum(aim, rates), 1e-300)
         if self._last_step is not None and (turn := step - self._last_step).any():
-            relaxation = -self._relaxation * (self._last_step @ turn) / (turn @ turn)
+            relaxation = -self._relaxation * float((self._last_step @ turn) / (turn @ turn))
             self._relaxation = min(max(relaxation, 0.1), 1.0 if np.abs(step).max() > 1e-3 else 10)
         self._last_step = step
         return np.asarray(rates + self._relaxation * (aim - rates))

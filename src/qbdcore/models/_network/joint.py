@@ -6,6 +6,7 @@ station is full, and each part changes one more digit. Following the stationary 
 shows what each station's arrivals find.
 """
 
+import copy
 import dataclasses
 import math
 from collections import defaultdict
@@ -13,13 +14,14 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from qbdcore._errors import ModelError
 from qbdcore._numerics.accuracy import audited, mismatch
 from qbdcore._numerics.graphs import reachable
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._numerics.sparse_stationary import class_distributions
 from qbdcore._types import Floats, Indices
+from qbdcore.chains._ctmc import CTMC
+from qbdcore.chains._states import States
 from qbdcore.models._network.layout import Layout, Origin
 from qbdcore.models._network.parts import DEPARTURE, OVERFLOW, Station
 from qbdcore.models._network.solution import Found
@@ -28,7 +30,7 @@ from qbdcore.models._queue.floor import Floor
 from qbdcore.models._queue.servers import state_count
 from qbdcore.streams._operations import added
 
-_FIRST_HEIGHT = 8
+_FIRST_HEIGHT, _SLIGHT = 8, 1e-4
 # Of a move, until the chain is solved.
 _BYTES = 200
 _MEND = 'Use fewer places or phases, or method="decomposition".'
@@ -36,24 +38,30 @@ _MEND = 'Use fewer places or phases, or method="decomposition".'
 
 def by_joint_chain(layout: Layout, tolerance: float, most_states: float) -> Found | None:
     """None beyond `most_states`. A station without a capacity is cut, higher until that will do."""
-    batch = max(len(stream._batches) for stream in layout.sources.values())
     tops = {
-        name: station.capacity or station.servers + _FIRST_HEIGHT + batch
+        name: station.capacity or station.servers + _FIRST_HEIGHT + layout.batch
         for name, station in layout.stations.items()
     }
     while math.prod(_digits(layout, tops).values()) <= most_states:
-        found, offered = JointChain(layout, tops).solve()
-        beyond, settled = 0.0, True
+        found, offered = JointChain(layout, tops, _MEND).solve()
+        overloaded = [name for name in tops if layout.is_overloaded(name, offered[name])]
+        beyond, earlier = 0.0, dict(tops)
         for name, station in layout.stations.items():
-            layout.require_stable(name, offered[name])
-            if station.capacity is None:
+            if station.capacity is None and name not in overloaded:
                 masses = found.stations[name].customers.pmf(np.arange(tops[name] + 1))
                 mass, more = _beyond_the_cut(masses, station.servers, tolerance)
-                tops[name], beyond, settled = tops[name] + more, beyond + mass, settled and not more
-        if settled:
+                tops[name], beyond = tops[name] + more, beyond + mass
+        # While cuts turn many away, a station may only seem overloaded.
+        for name in overloaded if beyond < _SLIGHT or tops == earlier else ():
+            layout.require_stable(name, offered[name])
+        if tops == earlier:
             accuracy = dataclasses.replace(found.accuracy, truncated_mass=beyond)
             return found._replace(accuracy=accuracy)
     return None
+
+
+def chain_of(moves: Moves) -> CTMC:
+    return CTMC._of(States(moves.size), moves, {})
 
 
 def _beyond_the_cut(masses: Floats, servers: int, tolerance: float) -> tuple[float, int]:
@@ -74,9 +82,7 @@ def _beyond_the_cut(masses: Floats, servers: int, tolerance: float) -> tuple[flo
 def _digits(layout: Layout, tops: dict[str, int]) -> dict[Hashable, int]:
     """How many values each digit has."""
     digits: dict[Hashable, int] = {name: x.phases for name, x in layout.sources.items()}
-    for name in [*layout.sources, *layout.stations]:
-        for on in (DEPARTURE, OVERFLOW):
-            digits |= {(name, on, to): len(to) for to in layout.outlet(name, on).branches}
+    digits |= {key: len(key[1]) for key in layout.turns()}
     for name, station in layout.stations.items():
         phases, servers = station.service._visited.phases, station.servers
         waiting = state_count(phases, servers) * (tops[name] - servers)
@@ -85,8 +91,8 @@ def _digits(layout: Layout, tops: dict[str, int]) -> dict[Hashable, int]:
 
 
 class JointChain:
-    def __init__(self, layout: Layout, tops: dict[str, int]) -> None:
-        self._layout, self._digits = layout, _digits(layout, tops)
+    def __init__(self, layout: Layout, tops: dict[str, int], mend: str) -> None:
+        self._layout, self._digits, self._mend = layout, _digits(layout, tops), mend
         self.size, self._strides = 1, {}
         for key in reversed(self._digits):
             self._strides[key], self.size = self.size, self.size * self._digits[key]
@@ -95,12 +101,25 @@ class JointChain:
             name: Floor.serving_alone(station.service, station.servers, tops[name])
             for name, station in layout.stations.items()
         }
+        self._losing = set(layout.stations)  # at any other, a move that finds it full is left out
 
     def moves(self) -> Moves:
         parts = [self._everywhere(name, floor.advance) for name, floor in self._floors.items()]
         for name, stream in self._layout.sources.items():
             parts.append(self._everywhere(name, stream._epochs._silent))
         return Moves.total([part.off_diagonal() for part in (*parts, *self._events(None))])
+
+    def start(self) -> Floats:
+        """Nobody is present, each turn is the first, and the sources are in their steady state."""
+        phases, shares = np.ones(1), np.zeros(self.size)
+        for source in self._layout.sources.values():
+            phases = np.outer(phases, source._epochs._stationary).ravel()
+        shares[:: self.size // len(phases)] = phases
+        return shares
+
+    def present(self, name: str) -> Indices:
+        """At this station, in each state."""
+        return self._floors[name].present[self._digit(name, np.arange(self.size))]
 
     def solve(self) -> tuple[Found, dict[str, float]]:
         """Also the rate of arrivals at each station."""
@@ -121,18 +140,16 @@ class JointChain:
         return Found(stations, tally.admitted, audited("exact", residual)), offered
 
     def _stationary(self, moves: Moves) -> tuple[Floats, float]:
+        """Turns can stay in step with a source or with each other, and then the start matters."""
+        if self._layout.turns():
+            # A customer who is lost at a cut must not put them out of step.
+            uncut = copy.copy(self)
+            uncut._losing = {name for name, x in self._layout.stations.items() if x.capacity}
+            in_step = reachable(uncut.moves(), self.start() > 0)
+            moves = moves.where(in_step[moves.columns])
         labels, weights = class_distributions(moves)
         if labels.max() > 0:
-            # Turns can stay in step with each other or with a source, so the start matters.
-            sources = self._layout.sources.items()
-            start = sum(self._strides[name] * x._epochs._stationary.argmax() for name, x in sources)
-            reached = reachable(moves, np.arange(self.size) == start)
-            if len(np.unique(labels[reached & (labels >= 0)])) > 1:
-                raise ModelError(
-                    "the turns of the round robins fall into step in several ways, so the steady "
-                    "state is a matter of chance. Route one of them at random."
-                )
-            weights = weights * reached
+            weights *= chain_of(moves).absorption_probabilities(initial=self.start())[labels]
         return weights, mismatch(moves.flow_from(weights), weights * moves.row_sums(), 1e-220)
 
     def _events(self, tally: "_Tally | None") -> Iterator[Moves]:
@@ -165,8 +182,8 @@ class JointChain:
             if len(targets) == 1:
                 yield from self._arrived(moves * share, targets[0], tally, is_new)
                 continue
-            key = *origin, targets
-            turns = self._digit(key, moves)
+            key = origin, targets
+            turns = self._digit(key, moves.columns)
             turned = self._changed(moves * share, key, (turns + 1) % len(targets) - turns)
             for turn, target in enumerate(targets):
                 yield from self._arrived(turned.where(turns == turn), target, tally, is_new)
@@ -174,10 +191,10 @@ class JointChain:
     def _arrived(
         self, moves: Moves, name: str, tally: "_Tally | None", is_new: bool
     ) -> Iterator[Moves]:
-        floor, found = self._floors[name], self._digit(name, moves)
+        floor, found = self._floors[name], self._digit(name, moves.columns)
         is_full = found >= floor.edges[-2]
         if tally is not None:
-            tally.arrivals[name] += np.bincount(found, moves.values, floor.size)
+            tally.arrivals[name] += np.bincount(found, moves.values, floor.size).astype(float)
             tally.admitted += float(moves.values[~is_full].sum()) if is_new else 0
         # Each move becomes one for every phase in which a service may start.
         starts, landings, chances = floor.join.compressed
@@ -186,7 +203,7 @@ class JointChain:
         entries = np.arange(len(copies)) + (starts[found] + ways - ways.cumsum())[copies]
         joined = moves.where(copies) * chances[entries]
         yield self._changed(joined, name, landings[entries] - found[copies])
-        if is_full.any():
+        if is_full.any() and name in self._losing:
             yield from self._routed(moves.where(is_full), (name, OVERFLOW), tally, is_new)
 
     def _everywhere(self, name: str, local: Moves) -> Moves:
@@ -196,8 +213,8 @@ class JointChain:
             Moves.identity(self.size // after // local.size).kron(local).kron(Moves.identity(after))
         )
 
-    def _digit(self, key: Hashable, moves: Moves) -> Indices:
-        return moves.columns // self._strides[key] % self._digits[key]
+    def _digit(self, key: Hashable, states: Indices) -> Indices:
+        return states // self._strides[key] % self._digits[key]
 
     def _changed(self, moves: Moves, key: Hashable, by: Indices) -> Moves:
         return Moves(moves.rows, moves.columns + by * self._strides[key], moves.values, moves.shape)
@@ -222,7 +239,7 @@ class JointChain:
 
     def _require_room(self, moves: int) -> None:
         what = f"the joint chain of this network, with {counted(self.size)} states,"
-        require_memory(_BYTES * moves, what, _MEND)
+        require_memory(_BYTES * moves, what, self._mend)
 
 
 class _Tally:

@@ -39,6 +39,10 @@ class Layout:
 
     Attributes
     ----------
+    every_station
+        Those that nobody reaches too.
+    batch
+        The most customers who arrive at once.
     external
         The rate at which the sources feed each station.
     """
@@ -59,6 +63,10 @@ class Layout:
                 "no route leads from a source to a station, so nobody arrives. Add one, such as "
                 f"Route({next(iter(sources))!r}, {next(iter(stations))!r})."
             )
+        self.every_station, self.batch = (
+            stations,
+            max(len(x._batches) for x in self.sources.values()),
+        )
         reached = set(self.downstream(self.sources))
         self.stations = {name: x for name, x in stations.items() if name in reached}
         self.numbers = {name: i for i, name in enumerate(self.stations)}
@@ -75,6 +83,15 @@ class Layout:
 
     def outlet(self, name: str, on: str = DEPARTURE) -> Outlet:
         return self._outlets.get((name, on), _NOWHERE)
+
+    def turns(self) -> list[tuple[Origin, tuple[str, ...]]]:
+        """The round robins that somebody takes."""
+        return [
+            (origin, targets)
+            for origin, outlet in self._outlets.items()
+            for targets in outlet.branches
+            if len(targets) > 1 and (origin[0] in self.sources or origin[0] in self.stations)
+        ]
 
     def downstream(self, names: Iterable[str]) -> list[str]:
         """These, and then the stations that they lead to, the nearest first."""

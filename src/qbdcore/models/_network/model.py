@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from types import MappingProxyType
 from typing import Any
 
-from qbdcore._errors import ModelError
+from numpy.typing import ArrayLike
+
+from qbdcore._errors import ConvergenceError, ModelError, TooLargeError
 from qbdcore._numerics import checks
+from qbdcore._types import Floats
 from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.fit._stand_ins import kind_and_phases
@@ -16,6 +20,7 @@ from qbdcore.models._network.joint import by_joint_chain
 from qbdcore.models._network.layout import Layout
 from qbdcore.models._network.parts import Route, Station, checked_name
 from qbdcore.models._network.solution import Found, NetworkSolution
+from qbdcore.models._network.transient import network_at
 from qbdcore.models._network.whole_streams import by_whole_streams
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._families import stream
@@ -102,21 +107,30 @@ class Network(Value):
         """
         method = checks.choice("method", method, ("auto", "exact", "decomposition"))
         tol, (kind, phases) = checks.tolerance(tol), kind_and_phases("stand_in", stand_in, phases)
-        layout, found = self._layout, None
-        rates = layout.sure_rates()
-        if method != "decomposition":
-            most_states = _CHEAP_STATES if method == "auto" else math.inf
-            found = (
-                by_product_form(layout, rates, tol)
-                if is_jackson(layout)
-                else self._exactly(tol, most_states)
-            )
-        found = found or Decomposition(layout, kind, phases, tol).solve()
-        return NetworkSolution(self.stations, layout, found)
+        rates, found = self._layout.sure_rates(), None
+        if method == "exact":
+            found = self._exactly(rates, tol, math.inf)
+        elif method == "auto":
+            with suppress(TooLargeError, ConvergenceError):
+                found = self._exactly(rates, tol, _CHEAP_STATES)
+        found = found or Decomposition(self._layout, kind, phases, tol).solve()
+        return NetworkSolution(self._layout, found)
 
-    def _exactly(self, tolerance: float, most_states: float) -> Found | None:
+    def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
+        """Each station's counts at time t, or a list of them for several times.
+
+        The network starts empty, with the sources in their steady state, and need not be stable.
+        The errors of the probabilities at one time sum to at most `tol`.
+        """
+        times, tol = checks.times("t", t), checks.tolerance(tol, least=1e-14)
+        found = network_at(self._layout, times.ravel(), tol)
+        return found if times.ndim else found[0]
+
+    def _exactly(self, rates: Floats, tolerance: float, most_states: float) -> Found | None:
         """Whole streams come before a joint chain that is large, or that needs a cut."""
         layout = self._layout
+        if is_jackson(layout):
+            return by_product_form(layout, rates, tolerance)
         is_finite = all(station.capacity for station in layout.stations.values())
         return (
             by_joint_chain(layout, tolerance, _CHEAP_STATES if is_finite else 0)

@@ -1,7 +1,6 @@
 """The measures of a whole network."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,8 +9,10 @@ from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._value import Frozen
 from qbdcore.models._network.layout import Layout
-from qbdcore.models._network.parts import DEPARTURE, OVERFLOW, Station
+from qbdcore.models._network.parts import DEPARTURE, OVERFLOW
 from qbdcore.models._network.stations import FromShares, StationSolution
+
+_Measures = TypeVar("_Measures")
 
 
 class Found(NamedTuple):
@@ -22,7 +23,21 @@ class Found(NamedTuple):
     accuracy: Accuracy
 
 
-class NetworkSolution(Frozen):
+class ByStation(Frozen, Generic[_Measures]):
+    _stations: dict[str, _Measures]
+
+    @property
+    def stations(self) -> dict[str, _Measures]:
+        """Each station's measures, by its name."""
+        return dict(self._stations)
+
+    def __getitem__(self, name: str) -> _Measures:
+        return self._stations[checks.choice("station", name, self._stations)]
+
+    __iter__ = None  # or Python would try the numbers from 0 as names
+
+
+class NetworkSolution(ByStation[StationSolution]):
     """The steady state of a `Network`. `solution[name]` is that of one station.
 
     Attributes
@@ -46,9 +61,8 @@ class NetworkSolution(Frozen):
     mean_customers: float
     mean_sojourn: float
     accuracy: Accuracy
-    _stations: dict[str, StationSolution]
 
-    def __init__(self, stations: Mapping[str, Station], layout: Layout, found: Found) -> None:
+    def __init__(self, layout: Layout, found: Found) -> None:
         if not found.admitted > 0:
             raise ModelError(
                 "in the long run nobody gets into the network, as those inside never leave. "
@@ -60,7 +74,7 @@ class NetworkSolution(Frozen):
         losses = float((lost * layout.leaving(OVERFLOW)).sum() / layout.external.sum())
         solved = {
             name: found.stations.get(name) or FromShares.unused(station)
-            for name, station in stations.items()
+            for name, station in layout.every_station.items()
         }
         for each in solved.values():
             each._set(accuracy=found.accuracy)  # however well its own chain was solved
@@ -72,16 +86,6 @@ class NetworkSolution(Frozen):
             accuracy=found.accuracy,
             _stations=solved,
         )
-
-    @property
-    def stations(self) -> dict[str, StationSolution]:
-        """Each station's measures, by its name."""
-        return dict(self._stations)
-
-    def __getitem__(self, name: str) -> StationSolution:
-        return self._stations[checks.choice("station", name, self._stations)]
-
-    __iter__ = None  # or Python would try the numbers from 0 as names
 
     def __repr__(self) -> str:
         return (

@@ -10,6 +10,7 @@ from qbdcore.models._network.solution import Found
 from qbdcore.models._queue.flows import ChainSolution
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._map import MAP
+from qbdcore.streams._operations import every_nth
 
 # Of a station that another feeds.
 _WIDEST_LEVEL = 400
@@ -39,6 +40,8 @@ class _WholeStreams(Decomposition):
     def is_exact(self) -> bool:
         """No two inlets of a station may share a past, nor new and old customers a capacity."""
         layout = self._layout
+        if self._may_keep_step():
+            return False
         pasts = {name: set() if self._splits_freely(name) else {name} for name in layout.sources}
         ages: dict[str, set[bool]] = {}
         for name, *others in self._groups():
@@ -54,6 +57,16 @@ class _WholeStreams(Decomposition):
             if len(ages[name]) > 1 and layout.stations[name].capacity:
                 return False
         return True
+
+    def _may_keep_step(self) -> bool:
+        """Whether a turn may be tied to the state of something that comes before it."""
+        layout, turns = self._layout, self._layout.turns()
+        turning = {name for (name, _), _ in turns}
+        return any(turning.intersection(layout.downstream(targets)) for _, targets in turns) or any(
+            every_nth(source._events, n).phases < n * source.phases
+            for n in {len(targets) for _, targets in turns}
+            for source in layout.sources.values()
+        )
 
     def _splits_freely(self, name: str) -> bool:
         """A Poisson stream split at random gives independent ones."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._value import Frozen
@@ -28,7 +28,7 @@ class QueueSolution(Frozen, ABC):
         The method, its measured residual, and any mass beyond a cut.
     """
 
-    _measures = (
+    _measures: ClassVar[tuple[str, ...]] = (
         "customers",
         "waiting",
         "wait",

@@ -28,6 +28,7 @@ class QueueAtTime(Frozen):
         Its `truncated_mass` bounds the chance that the queue has met the cut.
     """
 
+    _measures = ("customers", "waiting")
     t: float
     customers: Count
     waiting: Count
