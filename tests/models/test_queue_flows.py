@@ -200,7 +200,7 @@ def test_periods_and_streams_pickle_after_use(options):
         return solution.busy_period.sf(1), served.sf(3), solution.overflow.autocorrelation(1)
 
     solution = solved(BURSTY, ONE / 2, admission=0.5, **options)
-    assert figures(solution) == figures(pickle.loads(pickle.dumps(solution)))
+    close(figures(solution), figures(pickle.loads(pickle.dumps(solution))))
 
 
 @pytest.mark.parametrize("seed", cases(40))

@@ -53,6 +53,8 @@ cdef class BlockTriangular:
     def solve_in_place(self, double[:, ::1] b):
         """b = inverse(M) @ b."""
         cdef Block x = whole(b)
+        cdef bint is_vector = x.columns == 1
+        cdef double *vector = row(x, 0)
         cdef double *factors = &self.factors[0] + self.factors.shape[0]
         cdef Py_ssize_t block, i, j, entry, first, stop
         with nogil:
@@ -61,10 +63,15 @@ cdef class BlockTriangular:
                 for i in range(first, stop):
                     for entry in range(self.starts[i], self.starts[i + 1]):
                         j = self.columns[entry]
-                        if j >= stop:
+                        if j >= stop and is_vector:
+                            vector[i] += self.rates[entry] * vector[j]
+                        elif j >= stop:
                             multiply_add_thin(as_row(&self.rates[entry], 1), rows_of(x, j, j + 1),
                                               rows_of(x, i, i + 1))
                 factors -= (stop - first) * (stop - first)
+                if is_vector and stop - first == 1:
+                    vector[first] *= factors[0]  # which is an inverse
+                    continue
                 solve(packed(factors, stop - first, stop - first), rows_of(x, first, stop))
                 if block % 256 == 255:
                     check_signals()

@@ -107,17 +107,21 @@ class EventTail(Endless):
         """It carries each state's chances of exactly j more events, and of more than j."""
         solve = self._until_an_event.solve
         known, exactly, more = self._stepped or (
-            np.empty((0, 2)),
+            np.empty((0, 3)),
             solve(self.exits),
             solve(self.events.row_sums()),
         )
-        rows = np.zeros((max(last + 1 - len(known), 0), 2))
-        for row in rows:
-            row[:] = (self.start * exactly).sum(), (self.start * more).sum()
+        if last < len(known):
+            return known
+        table = np.vstack([known, np.zeros((last + 1 - len(known), 3))])
+        starts = np.flatnonzero(self.start)
+        shares = self.start[starts]
+        for row in table[len(known) :]:
+            row[::2] = (shares * exactly[starts]).sum(), (shares * more[starts]).sum()
             exactly, more = solve(self._rates @ exactly), solve(self._rates @ more)
-        known = np.vstack([known, rows])
-        self._stepped = known, exactly, more
-        return np.column_stack([known[:, 0], known[:, 0].cumsum(), known[:, 1]])
+        table[:, 1] = table[:, 0].cumsum()
+        self._stepped = table, exactly, more
+        return table
 
     @cached_property
     def _after_the_first(self) -> DenseTail:

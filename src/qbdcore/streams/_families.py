@@ -111,6 +111,8 @@ class BatchRenewal(BMAP):
     def _kept_in_turn(self, n: int) -> MAP | BMAP:
         if n == 1:
             return self
+        phases, passed = n * self.duration.phases, 745 / self.duration._mass
+        require_room(phases, phases * self.duration.phases * min(n, math.ceil(passed)))
         half = Renewal(self.duration + self.duration).round_robin(n // 2).interarrival
         return Renewal(half + self.duration if n % 2 else half)
 

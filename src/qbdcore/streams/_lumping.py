@@ -1,8 +1,8 @@
 """A stream with fewer phases, by joining those from which its future looks alike.
 
 A joined phase keeps the probability of its members and all their flows, so the rate stays exact.
-Phases are told apart by how many events they expect over spans from a part of a gap to the time in
-which the stream forgets its phase.
+Phases are told apart by how many events they expect over spans from a part of a gap to about a
+hundred gaps.
 """
 
 import heapq

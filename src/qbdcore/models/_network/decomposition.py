@@ -36,9 +36,10 @@ _WIDEST_LEVEL = 500
 _ROUGH_CUT, _MOST_STATES, _LEAST_HEIGHT = 1e-6, 20_000, 32
 # An overflow rarer than this is not passed on.
 _NEGLIGIBLE = 1e-150
-# Stand-ins change by jumps, so in a loop they are kept once they change little, or after some time.
-_SHAPES_SETTLED, _MOST_RESHAPINGS = 1e-4, 25
+# Stand-ins change by jumps, so in a loop they are kept once they change little, or no longer less.
+_SHAPES_SETTLED, _SHAPES_STALLED, _MOST_RESHAPINGS = 1e-4, 1e-2, 25
 _RATES_SETTLED, _RATES_ACCEPTED, _MOST_ROUNDS = 1e-12, 1e-8, 200
+_ROUNDING = 1e-14
 
 
 class Inlet(NamedTuple):
@@ -185,7 +186,8 @@ class Decomposition:
     def _solve_loop(self, names: list[str]) -> None:
         loop = _Loop(self._layout, names, self._inlets, self._again)
         arrivals: dict[str, MAP | BMAP | None] = {}
-        rates, means, reshaping = np.zeros(len(names)), np.zeros(len(names)), True
+        rates = self._layout.sure_rates[[self._layout.numbers[name] for name in names]]
+        means, change, reshaping = np.zeros(len(names)), np.inf, True
         for count in range(_MOST_ROUNDS):
             for i, name in enumerate(names):
                 if reshaping:
@@ -197,10 +199,11 @@ class Decomposition:
             if not reshaping and imbalance <= _RATES_SETTLED:
                 break
             means = np.array([self._variability(name) for name in names])
-            settled = max(imbalance, mismatch(means, earlier)) <= _SHAPES_SETTLED
+            last_change, change = change, max(imbalance, mismatch(means, earlier))
+            settled = change <= (_SHAPES_SETTLED if change < last_change else _SHAPES_STALLED)
             reshaping = reshaping and not settled and count < _MOST_RESHAPINGS
             slopes = np.array([self._lost_of_the_next(name) for name in names])
-            rates = loop.improved(rates, offered, slopes)
+            rates = loop.improved(rates, offered, slopes) if imbalance > _ROUNDING else rates
         if not imbalance <= _RATES_ACCEPTED:
             raise ConvergenceError(
                 f"the flows round the loop through {names[0]!r} still differ by a share of "

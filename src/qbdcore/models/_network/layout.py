@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple, TypeAlias
 
@@ -119,6 +120,7 @@ class Layout:
         """And the share that goes to none."""
         return np.array([self.outlet(name, on).leaving for name in self.stations])
 
+    @cached_property
     def sure_rates(self) -> Floats:
         """The least rate of arrivals at each station: that of customers who met no capacity.
 

@@ -107,7 +107,7 @@ class Network(Value):
         """
         method = checks.choice("method", method, ("auto", "exact", "decomposition"))
         tol, (kind, phases) = checks.tolerance(tol), kind_and_phases("stand_in", stand_in, phases)
-        rates, found = self._layout.sure_rates(), None
+        rates, found = self._layout.sure_rates, None
         if method == "exact":
             found = self._exactly(rates, tol, math.inf)
         elif method == "auto":

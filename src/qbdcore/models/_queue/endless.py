@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -256,6 +256,7 @@ class EndlessServed(Endless):
     def table(self, steps: Floats) -> Floats:
         line, most = self._line, float(steps[-1])
 
+        @cache
         def table(top: int) -> Floats:
             served = line.served(top)
             line.require_time(top, len(served.exits), most, _STEPS_AN_EVENT * most)

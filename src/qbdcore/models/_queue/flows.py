@@ -150,7 +150,8 @@ class ChainSolution(FlowSolution):
         """Then its departures are Poisson, by Burke's theorem."""
         rules = self._given
         is_birth_death = rules.arrivals.phases == rules.batch == rules.service.phases == 1
-        return is_birth_death and self._only_admission is not None and not rules.patience_rate
+        is_plain = not (rules.patience_rate or rules.service._chain.atom)
+        return is_birth_death and is_plain and self._only_admission is not None
 
     @property
     def _only_admission(self) -> float | None:

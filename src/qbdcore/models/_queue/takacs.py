@@ -8,7 +8,7 @@ where K is the transform of the service's survival function.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +26,8 @@ _Complex: TypeAlias = np.ndarray[Any, Any]
 
 _SOUGHT, _ACCEPTED, _ACCEPTED_DENSITY = 1e-8, 1e-6, 1e-4
 _MOST_TERMS, _MOST_ITERATIONS = 512, 100
+# No remainder is above the time times what is known.
+_NO_TIME = 1e-17
 _FIRST_SIZE, _MOST_MULTIPLICATIONS = 64, 2e11
 
 
@@ -118,26 +120,42 @@ class BusyPeriod(_InvertedDuration):
         if x <= self._least and not self._service.cdf(x):
             return 1.0
         known = math.exp(-self._load * x) * float(self._service.sf(x))
-        return self._inverted(x, known, lambda t: t.k / t.rest - t.alone, tilt=True)
+        return self._tilted(x, known, lambda t: t.k / t.rest - t.alone, _ACCEPTED)
 
     def _cdf(self, x: float, least: float = 0) -> float:
         if (served := float(self._service.cdf(x))) == 0 or (above := self._sf(x)) < 0.99:
             return 1 - above if served else 0.0
-        known, load = math.exp(-self._load * x) * served, self._load
-        return self._inverted(
-            x, known, lambda t: (1 - t.w * t.k) / t.s - 1 / (t.s + load) + t.alone, least=least
-        )
+        load = self._load
+        nodes, weights = self._service.plain_rule(self._least, x)
+        earlier = float((weights * np.exp(-load * nodes) * self._service.cdf(nodes)).sum())
+        alone = math.exp(-load * x) * served + load * earlier
+        if x <= max(2 * self._least, _NO_TIME):
+            return alone
+        return self._inverted(x, alone, lambda s: self._short_periods(s, 2 * x), least=least)
+
+    def _short_periods(self, s: _Complex, stop: float) -> _Complex:
+        """The transform of the cdf of periods with several customers, from the service's cdf."""
+        load, service = self._load, self._service
+        nodes, weights = service.plain_rule(0, stop, np.arange(0, stop, 10 / np.abs(s).max()))
+        weights *= service.cdf(nodes)
+
+        def served(w: _Complex) -> _Complex:
+            within = (np.exp(-np.outer(w, nodes)) * weights).sum(axis=1)
+            return np.asarray(w * within + service.cdf(stop) * np.exp(-w * stop))
+
+        period = alone = served(s + load)
+        for _ in range(_MOST_ITERATIONS):
+            earlier, period = period, served(s + load * (1 - period))
+            if np.abs(period - earlier).max() <= 1e-15 * np.abs(period).max():
+                break
+        return np.asarray((period - alone) / s)
 
     def _pdf(self, x: float) -> float:
         known, load = math.exp(-self._load * x) * self._service.pdf(x), self._load
         if x <= 2 * self._least:
             return known
-        return self._inverted(
-            x,
-            known,
-            lambda t: (t.s + load) * t.alone - t.w * t.k,
-            tilt=True,
-            accepted=_ACCEPTED_DENSITY,
+        return self._tilted(
+            x, known, lambda t: (t.s + load) * t.alone - t.w * t.k, _ACCEPTED_DENSITY
         )
 
     def _lst(self, s: complex) -> complex:
@@ -149,23 +167,35 @@ class BusyPeriod(_InvertedDuration):
         at = _Roots(self._load, self._service, np.array([s], complex), stop)
         return complex(1 - at.w[0] * at.k[0])
 
+    def _tilted(
+        self, x: float, known: float, remainder: Callable[[_Roots], _Complex], accepted: float
+    ) -> float:
+        if x < _NO_TIME:
+            return known
+        fastest, leftmost = self._decay(x)
+        return self._inverted(
+            x,
+            known,
+            lambda s: remainder(_Roots(self._load, self._service, s, 2 * x, leftmost)),
+            decays=[fastest, fastest / 2, 0.0] if fastest * x > 2 else [0.0],
+            accepted=accepted,
+        )
+
     def _inverted(
         self,
         x: float,
         known: float,
-        remainder: Callable[[_Roots], _Complex],
+        remainder: Callable[[_Complex], _Complex],
         *,
-        tilt: bool = False,
+        decays: Sequence[float] = (0.0,),
         least: float = 0,
         accepted: float = _ACCEPTED,
     ) -> float:
-        if x < 1e-17:  # no remainder is above x times what is known
-            return known
-        best, (fastest, leftmost) = (math.nan, math.inf), self._decay(x) if tilt else (0.0, 0.0)
-        for decay in [fastest, fastest / 2, 0.0] if fastest * x > 2 else [0.0]:
+        best = math.nan, math.inf
+        for decay in decays:
             with np.errstate(all="ignore"):
                 found = invert(
-                    lambda s: remainder(_Roots(self._load, self._service, s, 2 * x, leftmost)),
+                    remainder,
                     x,
                     known=known,
                     decay=decay,
