@@ -91,7 +91,10 @@ def test_a_jackson_network_has_its_product_form(load, back, method):
         (pair(BURSTY, Station(ONE / 5), Station(qc.Erlang(2, mean=0.2))), "whole_streams"),
         (network(0.7, ("in", ["a", "b"]), a=ENDLESS, b=Station(ONE / 2)), "whole_streams"),
         (network(BURSTY, ("in", "a"), ("a", "a", 0.5), a=Station(ONE / 5, 2)), "whole_streams"),
-        (network(0.2, ("in", "a"), ("a", "a", 0.3), a=Station(qc.Erlang(2, rate=3))), "whole_streams"),
+        (
+            network(0.2, ("in", "a"), ("a", "a", 0.3), a=Station(qc.Erlang(2, rate=3))),
+            "whole_streams",
+        ),
         (network(0.25, ("in", "a"), ("a", "b"), ("b", "a", 0.3), a=ENDLESS, b=SMALL), "exact"),
     ],
 )
@@ -154,6 +157,12 @@ def test_a_network_too_large_for_its_chain_is_decomposed_or_refused():
     assert not model.solve().accuracy.exact
     with pytest.raises(qc.TooLargeError, match="decomposition"):
         model.solve("exact")
+
+
+def test_cuts_too_high_for_one_chain_are_refused_before_any_is_solved():
+    regular = Station(qc.Erlang(2, mean=1))
+    with pytest.raises(qc.TooLargeError, match="decomposition"):
+        pair(1 - 1e-9, regular, regular).solve("exact")
 
 
 @pytest.mark.parametrize("seed", cases(14))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from qbdcore._numerics.accuracy import audited, mismatch
-from qbdcore._types import Floats
 from qbdcore.models._network.layout import Layout
 from qbdcore.models._network.parts import DEPARTURE
 from qbdcore.models._network.solution import Found
@@ -21,7 +20,8 @@ def is_jackson(layout: Layout) -> bool:
     )
 
 
-def by_product_form(layout: Layout, rates: Floats, tolerance: float) -> Found:
+def by_product_form(layout: Layout, tolerance: float) -> Found:
+    rates = layout.sure_rates
     residuals = [mismatch(layout.external + layout.routing(DEPARTURE).flow_from(rates), rates)]
     stations: dict[str, StationSolution] = {}
     for (name, station), rate in zip(layout.stations.items(), rates.tolist(), strict=True):

@@ -31,18 +31,20 @@ from qbdcore.models._queue.servers import state_count
 from qbdcore.streams._operations import added
 
 _FIRST_HEIGHT, _SLIGHT = 8, 1e-4
+# These take about a second. A narrow chain has few states for each place of its longest station.
+_CHEAP_STATES, _CHEAP_NARROW_STATES, _NARROW = 60_000, 300_000, 600
 # Of a move, until the chain is solved.
 _BYTES = 200
 _MEND = 'Use fewer places or phases, or method="decomposition".'
 
 
-def by_joint_chain(layout: Layout, tolerance: float, most_states: float) -> Found | None:
-    """None beyond `most_states`. A station without a capacity is cut, higher until that will do."""
+def by_joint_chain(layout: Layout, tolerance: float, *, if_cheap: bool) -> Found | None:
+    """A station without a capacity is cut, higher and higher until that will do."""
     tops = {
-        name: station.capacity or station.servers + _FIRST_HEIGHT + layout.batch
-        for name, station in layout.stations.items()
+        name: station.capacity or _first_cut(station, rate, tolerance) + layout.batch
+        for (name, station), rate in zip(layout.stations.items(), layout.sure_rates, strict=True)
     }
-    while math.prod(_digits(layout, tops).values()) <= most_states:
+    while not if_cheap or _is_cheap(layout, tops):
         found, offered = JointChain(layout, tops, _MEND).solve()
         overloaded = [name for name in tops if layout.is_overloaded(name, offered[name])]
         beyond, earlier = 0.0, dict(tops)
@@ -62,6 +64,19 @@ def by_joint_chain(layout: Layout, tolerance: float, most_states: float) -> Foun
 
 def chain_of(moves: Moves) -> CTMC:
     return CTMC._of(States(moves.size), moves, {})
+
+
+def _is_cheap(layout: Layout, tops: dict[str, int]) -> bool:
+    states = math.prod(_digits(layout, tops).values())
+    is_narrow = states <= _NARROW * max(tops.values())
+    return states <= (_CHEAP_NARROW_STATES if is_narrow else _CHEAP_STATES)
+
+
+def _first_cut(station: Station, rate: float, tolerance: float) -> int:
+    """Half of what the steadiest queue with this load and these phases would need."""
+    load = rate * station.service.mean() / station.servers
+    height = -math.log(tolerance) * load / (1 - load) / (4 * station.service.phases)
+    return station.servers + max(_FIRST_HEIGHT, int(height))
 
 
 def _beyond_the_cut(masses: Floats, servers: int, tolerance: float) -> tuple[float, int]:

@@ -122,10 +122,7 @@ class Layout:
 
     @cached_property
     def sure_rates(self) -> Floats:
-        """The least rate of arrivals at each station: that of customers who met no capacity.
-
-        Raises UnstableError if that alone is too much for a station.
-        """
+        """The least rate of arrivals at each station: that of customers who met no capacity."""
         unlimited: Mask = np.array([x.capacity is None for x in self.stations.values()])
         routing = self.routing(DEPARTURE).scaled_rows(unlimited.astype(float)).off_diagonal()
         slack = np.where(unlimited, self.leaving(DEPARTURE), 1)
@@ -135,10 +132,11 @@ class Layout:
                 "ever leaves the network. Route less than all departures onwards.",
                 math.inf,
             )
-        rates = GeneralSolver(routing, slack).solve_left(self.external)
-        for name, rate in zip(self.stations, rates, strict=True):
+        return GeneralSolver(routing, slack).solve_left(self.external)
+
+    def require_stable_at_best(self) -> None:
+        for name, rate in zip(self.stations, self.sure_rates, strict=True):
             self.require_stable(name, rate)
-        return rates
 
     def is_overloaded(self, name: str, rate: float) -> bool:
         station = self.stations[name]

@@ -1,6 +1,5 @@
 """An open network of queues."""
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from types import MappingProxyType
@@ -10,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ConvergenceError, ModelError, TooLargeError
 from qbdcore._numerics import checks
-from qbdcore._types import Floats
 from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.fit._stand_ins import kind_and_phases
@@ -27,9 +25,6 @@ from qbdcore.streams._families import stream
 from qbdcore.streams._map import MAP
 
 __all__ = ["Network", "Route", "Station"]
-
-# A joint chain of this size takes about a second.
-_CHEAP_STATES = 60_000
 
 
 class Network(Value):
@@ -107,14 +102,15 @@ class Network(Value):
         """
         method = checks.choice("method", method, ("auto", "exact", "decomposition"))
         tol, (kind, phases) = checks.tolerance(tol), kind_and_phases("stand_in", stand_in, phases)
-        rates, found = self._layout.sure_rates, None
+        layout, found = self._layout, None
+        layout.require_stable_at_best()
         if method == "exact":
-            found = self._exactly(rates, tol, math.inf)
+            found = _exactly(layout, tol, if_cheap=False)
         elif method == "auto":
             with suppress(TooLargeError, ConvergenceError):
-                found = self._exactly(rates, tol, _CHEAP_STATES)
-        found = found or Decomposition(self._layout, kind, phases, tol).solve()
-        return NetworkSolution(self._layout, found)
+                found = _exactly(layout, tol, if_cheap=True)
+        found = found or Decomposition(layout, kind, phases, tol).solve()
+        return NetworkSolution(layout, found)
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """Each station's counts at time t, or a list of them for several times.
@@ -125,18 +121,6 @@ class Network(Value):
         times, tol = checks.times("t", t), checks.tolerance(tol, least=1e-14)
         found = network_at(self._layout, times.ravel(), tol)
         return found if times.ndim else found[0]
-
-    def _exactly(self, rates: Floats, tolerance: float, most_states: float) -> Found | None:
-        """Whole streams come before a joint chain that is large, or that needs a cut."""
-        layout = self._layout
-        if is_jackson(layout):
-            return by_product_form(layout, rates, tolerance)
-        is_finite = all(station.capacity for station in layout.stations.values())
-        return (
-            by_joint_chain(layout, tolerance, _CHEAP_STATES if is_finite else 0)
-            or by_whole_streams(layout, tolerance)
-            or by_joint_chain(layout, tolerance, most_states)
-        )
 
     def _arguments(self) -> dict[str, Any]:
         return {
@@ -152,6 +136,20 @@ class Network(Value):
             frozenset(self.stations.items()),
             self.routes,
         )
+
+
+def _exactly(layout: Layout, tolerance: float, *, if_cheap: bool) -> Found | None:
+    """Whole streams come before a joint chain that is large, or that needs a cut."""
+    if is_jackson(layout):
+        return by_product_form(layout, tolerance)
+    is_finite = all(station.capacity for station in layout.stations.values())
+    return (
+        (by_joint_chain(layout, tolerance, if_cheap=True) if is_finite else None)
+        or by_whole_streams(layout, tolerance)
+        or (
+            None if is_finite and if_cheap else by_joint_chain(layout, tolerance, if_cheap=if_cheap)
+        )
+    )
 
 
 def _named(what: str, given: object) -> list[tuple[str, Any]]:
