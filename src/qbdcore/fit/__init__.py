@@ -1,6 +1,18 @@
-"""Phase-type distributions that stand in for measured ones."""
+"""Phase-type distributions and Markovian arrival processes that stand in for measured ones."""
 
+from qbdcore.fit._arrivals import arrivals
+from qbdcore.fit._durations import distribution, samples
 from qbdcore.fit._moments import moments
+from qbdcore.fit._quality import FittedDuration, FittedStream, Quality
 from qbdcore.fit._stand_ins import stand_in
 
-__all__ = ["moments", "stand_in"]
+__all__ = [
+    "FittedDuration",
+    "FittedStream",
+    "Quality",
+    "arrivals",
+    "distribution",
+    "moments",
+    "samples",
+    "stand_in",
+]
