@@ -57,3 +57,9 @@ def test_the_hysteresis_example_matches_the_matrix_in_its_source():
 def test_the_first_rejection_example_is_a_fair_random_walk_at_load_one():
     example = runpy.run_path(str(ROOT / "examples/first_rejection.py"))
     close(example["first_rejection"](1.0).mean(), 6 * 7 / 2)
+
+
+def test_the_errors_of_the_decompositions_are_those_of_their_example():
+    example = runpy.run_path(str(ROOT / "examples/decomposition_errors.py"))
+    rows = {row for case in example["CASES"] for row in example["rows"](*case)}
+    assert rows <= set((ROOT / "docs/networks.md").read_text("utf-8").splitlines())
