@@ -25,6 +25,12 @@ def test_phases_with_the_same_future_are_joined_without_loss():
     close(small.autocorrelation([1, 5]), qc.MMPP(generator, [0, 3, 6, 9]).autocorrelation([1, 5]))
 
 
+@pytest.mark.parametrize("rates", [[1, 2, 3], [3, 2, 1]])
+def test_a_phase_with_nearly_all_the_time_is_parted_from_the_others(rates):
+    stream = qc.MMPP([[-2e-18, 1e-18, 1e-18], [1, -1, 0], [1, 0, -1]], rates)
+    close(qc.fit.stand_in(stream, phases=2).interarrival.var(), 1 / rates[0] ** 2)
+
+
 @pytest.mark.parametrize("seed", cases(25))
 def test_each_stand_in_keeps_what_it_promises_in_any_unit(seed):
     rng = np.random.default_rng(seed)

@@ -210,6 +210,15 @@ def test_a_network_and_its_solution_print_pickle_and_compare():
         model.stations["a"] = ENDLESS
 
 
+@pytest.mark.parametrize("method", ["exact", "decomposition"])
+def test_every_listed_measure_of_every_station_is_a_number_or_a_distribution(method):
+    routes = ("in", "a"), ("a", "a", 0.25), ("a", "b", 0.5)
+    solution = network(1, *routes, a=SMALL, b=Station(ONE, 2, 2), c=ENDLESS).solve(method)
+    for each in solution.stations.values():
+        for measure in (getattr(each, name) for name in each._measures):
+            assert (measure if isinstance(measure, float) else measure.ppf(0.9)) >= 0
+
+
 def pickled(value):
     return pickle.loads(pickle.dumps(value))
 

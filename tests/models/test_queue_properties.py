@@ -70,7 +70,7 @@ def test_flows_balance_and_littles_law_holds_in_any_unit(seed):
         "successive_substitution",
     ],
 )
-def test_each_method_gives_the_mean_of_pollaczek_and_khinchine_or_refuses(method, seed):
+def test_each_method_gives_the_mean_of_pollaczek_and_khinchine(method, seed):
     rng = np.random.default_rng([seed, len(method)])
     is_classical = method in ("spectral_expansion", "successive_substitution")
     unit, load = any_unit(rng), pick(rng, *LOADS[: 4 if is_classical else None])

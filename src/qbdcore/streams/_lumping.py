@@ -60,7 +60,10 @@ def _groups(futures: Floats, weights: Floats, most: int) -> Indices:
         own = weights[members]
         centred = futures[members] - own @ futures[members] / own.sum()
         spreads, directions = np.linalg.eigh(centred.T @ (own[:, None] * centred))
-        return -spreads[-1], members[0], members, centred @ directions[:, -1] > 0
+        along = centred @ directions[:, -1]
+        # A phase with nearly all the weight lies at the centre, and may round to either side.
+        along *= np.sign(along[np.abs(along).argmax()])
+        return -spreads[-1], members[0], members, along > max(0, along.min())
 
     heap = [entry(np.flatnonzero(weights > 1e-280))]
     least = _ALIKE**2 * float(weights @ (futures**2).sum(axis=1))
