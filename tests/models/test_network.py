@@ -1,4 +1,5 @@
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -152,7 +153,7 @@ def test_decomposing_by_one_moment_feeds_a_poisson_stream():
 
 def test_a_network_too_large_for_its_chain_is_decomposed_or_refused():
     names = "abcdefghijkl"
-    routes = zip(["in", *names], names, strict=False)
+    routes = pairwise(["in", *names])
     model = network(0.9, *routes, **dict.fromkeys(names, Station(ONE, capacity=20)))
     assert not model.solve().accuracy.exact
     with pytest.raises(qc.TooLargeError, match="decomposition"):
@@ -211,12 +212,27 @@ def test_a_network_and_its_solution_print_pickle_and_compare():
 
 
 @pytest.mark.parametrize("method", ["exact", "decomposition"])
-def test_every_listed_measure_of_every_station_is_a_number_or_a_distribution(method):
+def test_every_measure_of_every_station_is_given(method):
     routes = ("in", "a"), ("a", "a", 0.25), ("a", "b", 0.5)
-    solution = network(1, *routes, a=SMALL, b=Station(ONE, 2, 2), c=ENDLESS).solve(method)
-    for each in solution.stations.values():
-        for measure in (getattr(each, name) for name in each._measures):
-            assert (measure if isinstance(measure, float) else measure.ppf(0.9)) >= 0
+    model = network(1, *routes, a=SMALL, b=Station(ONE, 2, 2), c=ENDLESS)
+    assert "refused" not in model.solve(method).to_dict() | model.transient(1).to_dict()
+
+
+def test_a_model_file_gives_the_same_network(tmp_path):
+    (path := tmp_path / "model.toml").write_text("""
+        type = "network"
+        sources.in = { type = "poisson", rate = 2 }
+        stations.a = { service = { type = "exponential", rate = 1 }, capacity = 3 }
+        stations.b = { service = { type = "exponential", rate = 1 } }
+        routes = [{ source = "in", target = ["a", "b"], probability = 0.5 }]
+    """)
+    assert qc.read_model(path) == network(2, ("in", ["a", "b"], 0.5), a=SMALL, b=ENDLESS)
+
+
+def test_a_ring_of_many_stations_has_the_rates_of_its_traffic_equations():
+    names = [str(i) for i in range(600)]
+    routes = *pairwise(["in", *names]), (names[-1], "0", 0.5)
+    close(network(0.25, *routes, **dict.fromkeys(names, ENDLESS)).solve().mean_customers, 600)
 
 
 def pickled(value):

@@ -9,6 +9,7 @@ import heapq
 
 import numpy as np
 
+from qbdcore._kernels.mmatrix import MMatrix
 from qbdcore._numerics.moves import Moves
 from qbdcore._numerics.sparse_solve import m_matrix_solver
 from qbdcore._types import Floats, Indices
@@ -19,6 +20,7 @@ from qbdcore.streams._operations import Events, added
 
 # In gaps. A span's events count for less by this power of it, or the longest would decide alone.
 _SPANS, _POWER = (0.25, 2, 16, 128), 0.25
+_MOST_DENSE_PHASES = 600
 # Phases whose futures differ by less than this share are one.
 _ALIKE = 1e-11
 
@@ -46,10 +48,11 @@ def _futures(events: Events, rate: float) -> tuple[Floats, Floats]:
     after = np.sum([k * m.flow_from(shares) for k, m in enumerate(events.by_count)], axis=0)
     weights = shares + (after + shares * rates) / rate
     pace = float((shares * rates * rates).sum()) / rate
-    columns = []
+    columns, is_small = [], len(shares) <= _MOST_DENSE_PHASES
     for span in _SPANS:
-        expected = m_matrix_solver(moves, np.full(len(shares), pace / span)).solve(rates)
-        columns.append(expected / span**_POWER)
+        ending = np.full(len(shares), pace / span)
+        solver = MMatrix(moves.dense(), ending) if is_small else m_matrix_solver(moves, ending)
+        columns.append(solver.solve(rates) / span**_POWER)
     return np.column_stack(columns), weights
 
 

@@ -14,7 +14,6 @@ import numpy as np
 from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._numerics.accuracy import Accuracy, mismatch
 from qbdcore._numerics.graphs import class_labels
-from qbdcore._numerics.sparse_solve import GeneralSolver
 from qbdcore._types import Floats
 from qbdcore.fit._stand_ins import DEFAULT_PHASES, stand_in
 from qbdcore.models._network.layout import Layout, Origin
@@ -253,8 +252,8 @@ class Decomposition:
         served[served + lost == 0] = 1
         admitted, blocked = served / (served + lost), lost / (served + lost)
         slack = admitted + blocked * layout.leaving(OVERFLOW)
-        overflowing = GeneralSolver(layout.routing(OVERFLOW).scaled_rows(blocked), slack)
-        return float((overflowing.solve_left(layout.external) * admitted).sum())
+        arriving = layout.passed_round(layout.routing(OVERFLOW).scaled_rows(blocked), slack)
+        return float((arriving * admitted).sum())
 
 
 def _most_served(layout: Layout, name: str, again: dict[str, float]) -> float:

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qbdcore._errors import ModelError, UnstableError
+from qbdcore._kernels.mmatrix import MMatrix
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD
 from qbdcore._numerics.graphs import reachable
@@ -20,6 +21,8 @@ from qbdcore.models._network.parts import DEPARTURE, OVERFLOW, Route, Station
 from qbdcore.models._queue.rules import require_stable
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._map import MAP
+
+_MOST_DENSE_STATIONS = 500
 
 # The name of a source or a station, and which of its customers.
 Origin: TypeAlias = tuple[str, str]
@@ -132,6 +135,12 @@ class Layout:
                 "ever leaves the network. Route less than all departures onwards.",
                 math.inf,
             )
+        return self.passed_round(routing, slack)
+
+    def passed_round(self, routing: Moves, slack: Floats) -> Floats:
+        """The rate into each station, if the sources' customers go on by these shares."""
+        if routing.size <= _MOST_DENSE_STATIONS:
+            return MMatrix(routing.dense(), slack).solve_left(self.external)
         return GeneralSolver(routing, slack).solve_left(self.external)
 
     def require_stable_at_best(self) -> None:

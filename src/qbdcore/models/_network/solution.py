@@ -7,7 +7,7 @@ import numpy as np
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._value import Frozen
+from qbdcore._solution import Solution
 from qbdcore.models._network.layout import Layout
 from qbdcore.models._network.parts import DEPARTURE, OVERFLOW
 from qbdcore.models._network.stations import FromShares, StationSolution
@@ -23,7 +23,7 @@ class Found(NamedTuple):
     accuracy: Accuracy
 
 
-class ByStation(Frozen, Generic[_Measures]):
+class ByStation(Solution, Generic[_Measures]):
     _stations: dict[str, _Measures]
 
     @property
@@ -85,10 +85,4 @@ class NetworkSolution(ByStation[StationSolution]):
             mean_sojourn=present / found.admitted,
             accuracy=found.accuracy,
             _stations=solved,
-        )
-
-    def __repr__(self) -> str:
-        return (
-            f"<solution of a Network by {self.accuracy.method}: throughput {self.throughput:.6g}, "
-            f"loss probability {self.loss_probability:.6g}, mean sojourn {self.mean_sojourn:.6g}>"
         )

@@ -32,9 +32,6 @@ class StationSolution(QueueSolution):
             _lost=lost,
         )
 
-    def __repr__(self) -> str:
-        return super().__repr__().replace("Queue", "Station")
-
 
 class AsQueue(StationSolution):
     """It behaves like a queue on its own."""

@@ -34,9 +34,6 @@ class NetworkAtTime(ByStation[QueueAtTime]):
         present = sum(each.customers.mean() for each in stations.values())
         self._set(t=t, mean_customers=present, accuracy=accuracy, _stations=stations)
 
-    def __repr__(self) -> str:
-        return f"<Network at time {self.t:.6g}: mean customers {self.mean_customers:.6g}>"
-
 
 def network_at(layout: Layout, times: Floats, tolerance: float) -> list[NetworkAtTime]:
     """The chain stops where a station nears its cut, and cuts rise until that is unlikely."""

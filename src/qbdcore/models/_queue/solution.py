@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
@@ -28,7 +28,7 @@ class QueueSolution(Solution, ABC):
         The method, its measured residual, and any mass beyond a cut.
     """
 
-    _measures: ClassVar[tuple[str, ...]] = (
+    _measures: tuple[str, ...] = (
         "customers",
         "waiting",
         "wait",
