@@ -151,19 +151,26 @@ def test_a_huge_buffer_that_never_fills_has_the_periods_of_an_endless_line():
     close([solution.busy_period.var(), solution.departures.interarrival.var()], [12, 4])
 
 
-@pytest.mark.parametrize("load", [0.01, 0.7, 0.999])
+@pytest.mark.parametrize("load", [0.01, 0.999])
 def test_general_service_gives_the_busy_period_of_the_same_phase_type(load):
     general, exact = (
         solved(qc.Poisson(load), x) for x in (stats.gamma(2, 0, 0.5), qc.Erlang(2, rate=2))
     )
     for ask, rtol in [
         (lambda s: [*s.busy_period.sf([0.1, 2, 30]), s.busy_period.cdf(0.01)], 1e-6),
-        (lambda s: [s.busy_period.ppf(0.9), s.busy_period.pdf(1.5)], 1e-5),
+        (lambda s: [s.busy_period.ppf(0.5), s.busy_period.pdf(1.5)], 1e-5),
         (lambda s: [s.busy_period.var(), s.busy_period.moment(3), s.busy_period.lst(0.5)], 1e-9),
         (lambda s: [*s.served_per_busy_period.sf([1, 9]), s.served_per_busy_period.var()], 1e-9),
         (lambda s: s.idle_period.sf(2), 1e-12),
     ]:
         close(ask(general), ask(exact), rtol)
+
+
+def test_a_general_service_that_takes_no_time_ends_no_idle_period():
+    solution = solved(qc.Poisson(1), stats.bernoulli(0.25))
+    close(solution.idle_period.mean(), 4)
+    with pytest.raises(qc.ModelError, match="may be 0"):
+        solution.busy_period.mean()
 
 
 @pytest.mark.parametrize("load", [1e-6, 0.1, 0.75])

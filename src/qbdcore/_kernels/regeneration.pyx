@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport floor
+from libc.math cimport cos, expm1, fabs, floor, sin
 
 from qbdcore._kernels.dense cimport check_signals, dot, total
 
@@ -56,4 +56,40 @@ def regenerate(const double[::1] more_than, const double[::1] excess, double non
             beyond[n] = excess[n] + dot(&p[n + 1 - width], &b[size - 1 - width], width) / empty
             if n % 64 == 0:
                 check_signals()
+    return result
+
+
+cdef inline void add_compensated(double term, double *running, double *lost) noexcept nogil:
+    cdef double earlier = running[0]
+    term += lost[0]
+    running[0] += term
+    lost[0] = term - (running[0] - earlier)
+
+
+def transform_gaps(const double[:, ::1] points, const double[::1] nodes, const double[::1] weights):
+    """The weighted sums of 1 - exp(-w x) over the nodes x, and their derivatives by w.
+
+    A row of `points` holds the two parts of a complex w, and one of the result those of both sums.
+    """
+    result = np.zeros((points.shape[0], 4))
+    cdef double[:, ::1] sums = result
+    cdef Py_ssize_t i, j
+    cdef double a, b, real, imaginary, fall, sine, cosine, real_lost, imaginary_lost
+    with nogil:
+        for i in range(points.shape[0]):
+            real_lost = imaginary_lost = 0  # an inversion magnifies every rounding
+            for j in range(nodes.shape[0]):
+                a, b = points[i, 0] * nodes[j], points[i, 1] * nodes[j]
+                if a > 45:
+                    real, imaginary = 1, 0
+                elif fabs(a) + fabs(b) < 1e-8:
+                    real, imaginary = a - (a * a - b * b) / 2, b - a * b
+                else:
+                    fall, sine, cosine = -expm1(-a), sin(b / 2), cos(b / 2)
+                    real = fall + 2 * (1 - fall) * sine * sine
+                    imaginary = 2 * (1 - fall) * sine * cosine
+                add_compensated(weights[j] * real, &sums[i, 0], &real_lost)
+                add_compensated(weights[j] * imaginary, &sums[i, 1], &imaginary_lost)
+                sums[i, 2] += weights[j] * nodes[j] * (1 - real)
+                sums[i, 3] -= weights[j] * nodes[j] * imaginary
     return result

@@ -71,19 +71,19 @@ class RegenerativeSolution(FlowSolution):
 
     @property
     def idle_period(self) -> PhaseType:
-        return Exponential(rate=self._admitted)
+        return Exponential(rate=self._admitted * float(self._recursion.service.sf(0.0)))
 
     @cached_property
     def busy_period(self) -> BusyPeriod | ConstantBusyPeriod:
-        load, service = self.utilization, self._recursion.service
+        load, service = self.utilization, self._timed_service()
         if service.is_constant:
             return ConstantBusyPeriod(load, service, self.served_per_busy_period)
         return BusyPeriod(load, service)
 
     @cached_property
     def served_per_busy_period(self) -> Count:
-        recursion = self._recursion
-        return Count([Served(recursion.load, recursion.service, recursion.more_than)], first=1)
+        served = Served(self.utilization, self._timed_service(), self._recursion.more_than)
+        return Count([served], first=1)
 
     @property
     def departures(self) -> MAP:
@@ -96,6 +96,11 @@ class RegenerativeSolution(FlowSolution):
     @cached_property
     def admitted_between_overflows(self) -> Count:
         return self._admitted_at_random(self._admission)
+
+    def _timed_service(self) -> GeneralDuration:
+        if self._recursion.service.cdf(0.0) > 0:
+            raise needs_a_fit("the busy periods of a service that may be 0")
+        return self._recursion.service
 
 
 class _Recursion:

@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qbdcore._errors import ConvergenceError, ModelError, TooLargeError
+from qbdcore._kernels.regeneration import transform_gaps
 from qbdcore._numerics.inversion import invert
 from qbdcore._numerics.memory import counted
 from qbdcore._types import Floats
@@ -243,13 +244,14 @@ class _Roots:
         for iteration in range(_MOST_ITERATIONS):
             w = self.w[unsettled]
             # The integral of sf(x) (1 - exp(-w x)), which does not cancel under heavy load.
-            losses = -np.expm1(-np.outer(w, nodes))
-            gap = gaps[unsettled] = (losses * weights).sum(axis=1)
+            points = w.view(float).reshape(-1, 2)
+            gap, growth = transform_gaps(points, nodes, weights).view(complex).T
+            gaps[unsettled] = gap
             if not iteration:
                 self.alone = mass - gap
             rest = spare + load * gap
             miss = w * rest - s[unsettled]
-            slope = rest + load * w * ((1 - losses) * (weights * nodes)).sum(axis=1)
+            slope = rest + load * w * growth
             # The plain step is slower than Newton's, but cannot stray to another root.
             change = np.where((w - miss / slope).real < leftmost, miss, miss / slope)
             moving = np.abs(miss) > 2e-15 * np.abs(w) * (spare + load * np.abs(gap))
