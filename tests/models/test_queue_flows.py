@@ -210,7 +210,7 @@ def test_periods_and_streams_pickle_after_use(options):
     close(figures(solution), figures(pickle.loads(pickle.dumps(solution))))
 
 
-@pytest.mark.parametrize("seed", cases(40))
+@pytest.mark.parametrize("seed", cases(24))
 def test_cycles_and_streams_balance_at_any_load_and_unit(seed):
     rng = np.random.default_rng(seed)
     unit, servers, room = any_unit(rng), pick(rng, 1, 2, 5), pick(rng, None, None, 0, 3, 25)

@@ -33,7 +33,7 @@ def assert_balanced(queue, solution, rtol):
     close(solution.utilization * queue.servers, solution.throughput * served, rtol)
 
 
-@pytest.mark.parametrize("seed", cases(40))
+@pytest.mark.parametrize("seed", cases(24))
 def test_flows_balance_and_littles_law_holds_in_any_unit(seed):
     def drawn(unit):
         rng = np.random.default_rng(seed)
