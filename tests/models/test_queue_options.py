@@ -6,20 +6,13 @@ import mpmath as mp
 import numpy as np
 import pytest
 from oracles import close, explore, raw_moments, survival
+from queue_examples import BATCHES, BURSTY, CYCLIC, ONE, SOMETIMES_INSTANT
 from queue_oracle import DescribedQueue
 from scipy import stats
 from scipy.linalg import expm
 
 import qbdcore as qc
 
-ONE = qc.Exponential(rate=1)
-BURSTY = qc.MMPP([[-0.5, 0.5], [1.0, -1.0]], [0.5, 3.0])
-BATCHES = qc.BMAP(
-    [[-2, 0.5], [0.25, -1]],
-    [[[0.5, 0.25], [0, 0.5]], np.zeros((2, 2)), [[0, 0.75], [0.25, 0]]],
-)
-CYCLIC = qc.PhaseType([0.5, 0.5], [[-4, 2], [1, -2]])
-SOMETIMES_INSTANT = qc.PhaseType([0.5, 0.125], [[-2, 1], [0, -1]])
 OPTIONS = {
     "patience": qc.Exponential(rate=0.75),
     "admission": [1, 0.9, 0.5, 0.7],

@@ -7,18 +7,13 @@ import pytest
 from effort import cases
 from event_oracle import EventChain, stream_moves
 from oracles import close
+from queue_examples import BATCHES, BURSTY, SOMETIMES_INSTANT
 from random_models import any_stream, any_unit, pick
 from scipy import sparse, stats
 
 import qbdcore as qc
 
-BURSTY = qc.MMPP([[-0.5, 0.5], [1.0, -1.0]], [0.5, 3.0])
-BATCHES = qc.BMAP(
-    [[-2, 0.5], [0.25, -1]],
-    [[[0.5, 0.25], [0, 0.5]], np.zeros((2, 2)), [[0, 0.75], [0.25, 0]]],
-)
 REGULAR = qc.Renewal(qc.Erlang(3, mean=0.5))
-OFTEN_ZERO = qc.PhaseType([0.5, 0.125], [[-2, 1], [0, -1]])
 
 
 def traits(stream):
@@ -77,7 +72,7 @@ def test_a_large_stream_is_sparse():
 
 
 def test_gaps_of_zero_make_geometric_batches():
-    stream = qc.Renewal(OFTEN_ZERO)
+    stream = qc.Renewal(SOMETIMES_INSTANT)
     listed = qc.BMAP(stream.D0, stream.batches)
     close(stream.batches[3], stream.batches[0] * 0.375**3)
     for change in (lambda x: x, lambda x: x.thin(0.25), lambda x: x.round_robin(3)):
@@ -86,8 +81,8 @@ def test_gaps_of_zero_make_geometric_batches():
 
 
 def test_merged_streams_with_gaps_of_zero_keep_those_gaps():
-    merged = qc.Renewal(OFTEN_ZERO).superpose(qc.Poisson(1))
-    close(merged.interarrival.cdf(0), 0.375 / OFTEN_ZERO.mean() / merged.rate)
+    merged = qc.Renewal(SOMETIMES_INSTANT).superpose(qc.Poisson(1))
+    close(merged.interarrival.cdf(0), 0.375 / SOMETIMES_INSTANT.mean() / merged.rate)
 
 
 @pytest.mark.parametrize("switching", [1e-12, 1, 1e9])
@@ -133,7 +128,7 @@ def test_rates_and_variances_add_up_in_any_unit(seed):
         ("BURSTY.superpose(2.0)", qc.ModelError, "bare number"),
         ("BURSTY.index_of_dispersion(-1)", qc.ModelError, "t is -1"),
         ("BURSTY.round_robin(10**13)", qc.TooLargeError, "phases"),
-        ("qc.Renewal(OFTEN_ZERO).round_robin(10**13)", qc.TooLargeError, "phases"),
+        ("qc.Renewal(SOMETIMES_INSTANT).round_robin(10**13)", qc.TooLargeError, "phases"),
     ],
 )
 def test_bad_input_is_named(call, error, message):

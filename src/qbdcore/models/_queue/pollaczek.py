@@ -71,6 +71,16 @@ class _InvertedDuration(Frozen, ABC):
             float,
         )
 
+    def _vouched_for(self, x: float, inverted: tuple[float, float], accepted: float) -> float:
+        value, error = inverted
+        if not error <= accepted:
+            raise ConvergenceError(
+                f"inverting the transform at time {x * self._service.mean:.6g} leaves a relative "
+                f"error of {error:.1g}. Ask for a point less far out, or use qc.fit.",
+                error,
+            )
+        return value
+
     @at_points
     def pdf(self, x: Floats) -> Floats:
         """The density, which leaves out any point mass."""
@@ -255,13 +265,7 @@ class Wait(_InvertedDuration):
                 )
             if (best := min(best, found, key=lambda pair: pair[1]))[1] <= _SOUGHT:
                 break
-        if not best[1] <= accepted:
-            raise ConvergenceError(
-                f"inverting the transform at time {x * self._service.mean:.6g} leaves a relative "
-                f"error of {best[1]:.1g}. Ask for a point less far out, or use qc.fit.",
-                best[1],
-            )
-        return best[0]
+        return self._vouched_for(x, best, accepted)
 
     def _faded(self, x: float, rate: float) -> float:
         """k convolved with exp(-rate .), at x."""

@@ -206,13 +206,7 @@ class BusyPeriod(_InvertedDuration):
                 )
             if (best := min(best, found, key=lambda pair: pair[1]))[1] <= _ACCEPTED:
                 break
-        if not best[1] <= accepted:
-            raise ConvergenceError(
-                f"inverting the transform at time {x * self._service.mean:.6g} leaves a relative "
-                f"error of {best[1]:.1g}. Ask for a point less far out, or use qc.fit.",
-                best[1],
-            )
-        return best[0]
+        return self._vouched_for(x, best, accepted)
 
     def _decay(self, x: float) -> tuple[float, float]:
         """The tail's rate of fall, which is minus the least s with a real root; and that root."""
