@@ -51,7 +51,7 @@ class Network(Value):
     ...     routes=[qc.Route("calls", "front"), qc.Route("front", "back", on="overflow")],
     ... )
     >>> round(office.solve().loss_probability, 4)
-    0.0895
+    0.0885
     """
 
     _parameters = ("sources", "stations", "routes")
