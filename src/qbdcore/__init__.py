@@ -34,6 +34,7 @@ _MODULES = {
     "models._two_nodes.paired_queue": "PairedQueue",
     "models._two_nodes.transfer_line": "TransferLine",
     "models._queue.model": "Queue",
+    "models._network.model": "Network Route Station",
     "planning._sizing": "largest smallest",
     "planning._sweep": "sweep",
     "models._routing.parallel_queues": "ParallelQueues",

@@ -29,10 +29,12 @@ def _by_type(names: str) -> dict[str, str]:
 MODELS = _by_type(
     "Queue TransferLine ClosedTandem PairedQueue ProductFormQueue "
     "ParallelQueues ServerFarm "
+    "Network "
     "QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
 )
 _PARTS = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
+    "Route Station "
     "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP Level"
 )
 # The keys whose tables hold parts by name, and the type that the items of a key need not state.

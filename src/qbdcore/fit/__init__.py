@@ -4,6 +4,7 @@ from qbdcore.fit._arrivals import arrivals
 from qbdcore.fit._durations import distribution, samples
 from qbdcore.fit._moments import moments
 from qbdcore.fit._quality import FittedDuration, FittedStream, Quality
+from qbdcore.fit._stand_ins import stand_in
 
 __all__ = [
     "FittedDuration",
@@ -13,4 +14,5 @@ __all__ = [
     "distribution",
     "moments",
     "samples",
+    "stand_in",
 ]

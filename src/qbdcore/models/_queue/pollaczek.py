@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +43,7 @@ class _InvertedDuration(Frozen, ABC):
     _load: float
     _service: GeneralDuration
     _least: float
+    _name: ClassVar[str]
 
     @abstractmethod
     def series(self, order: int) -> list[float]:
@@ -70,6 +71,16 @@ class _InvertedDuration(Frozen, ABC):
             float,
         )
 
+    def _vouched_for(self, x: float, inverted: tuple[float, float], accepted: float) -> float:
+        value, error = inverted
+        if not error <= accepted:
+            raise ConvergenceError(
+                f"inverting the transform at time {x * self._service.mean:.6g} leaves a relative "
+                f"error of {error:.1g}. Ask for a point less far out, or use qc.fit.",
+                error,
+            )
+        return value
+
     @at_points
     def pdf(self, x: Floats) -> Floats:
         """The density, which leaves out any point mass."""
@@ -95,13 +106,18 @@ class _InvertedDuration(Frozen, ABC):
         """The least x with `sf(x) <= q`."""
         return np.array([self._quantile(1 - level, level) for level in q.tolist()], float)
 
+    @property
+    def _stride(self) -> float:
+        """About as long as a usual value."""
+        return 1 / (1 - self._load)
+
     def _quantile(self, below: float, above: float) -> float:
         from scipy.optimize import brentq
 
         def short_of(x: float) -> float:
             return below - self._cdf(x, below) if below < above else self._sf(x) - above
 
-        low, step = self._least, 1 / (1 - self._load)
+        low, step = self._least, self._stride
         if above == 0 or short_of(low) <= 0:
             return math.inf if above == 0 else low * self._service.mean
         while short_of(low + step) > 0:
@@ -155,10 +171,12 @@ class _InvertedDuration(Frozen, ABC):
         return self.ppf(uniform_sample(size, random_state))
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__.lower()} of an M/G/1 queue with mean {self.mean():.6g}>"
+        return f"<{self._name} of an M/G/1 queue with mean {self.mean():.6g}>"
 
 
 class Wait(_InvertedDuration):
+    _name = "wait"
+
     def __init__(self, load: float, service: GeneralDuration) -> None:
         self._set(_load=load, _service=service, _least=0.0)
 
@@ -247,13 +265,7 @@ class Wait(_InvertedDuration):
                 )
             if (best := min(best, found, key=lambda pair: pair[1]))[1] <= _SOUGHT:
                 break
-        if not best[1] <= accepted:
-            raise ConvergenceError(
-                f"inverting the transform at time {x * self._service.mean:.6g} leaves a relative "
-                f"error of {best[1]:.1g}. Ask for a point less far out, or use qc.fit.",
-                best[1],
-            )
-        return best[0]
+        return self._vouched_for(x, best, accepted)
 
     def _faded(self, x: float, rate: float) -> float:
         """k convolved with exp(-rate .), at x."""
@@ -314,6 +326,7 @@ def _gaps(s: _Complex, nodes: Floats, weights: Floats) -> _Complex:
 
 
 class Sojourn(_InvertedDuration):
+    _name = "sojourn"
     _wait: Wait
 
     def __init__(self, wait: Wait) -> None:

@@ -28,7 +28,7 @@ class QueueSolution(Solution, ABC):
         The method, its measured residual, and any mass beyond a cut.
     """
 
-    _measures = (
+    _measures: tuple[str, ...] = (
         "customers",
         "waiting",
         "wait",
