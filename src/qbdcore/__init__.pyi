@@ -33,6 +33,15 @@ from qbdcore.distributions._phase_type import PhaseType as PhaseType
 from qbdcore.files._model_file import read_model as read_model
 from qbdcore.models._product_form import ProductFormQueue as ProductFormQueue
 from qbdcore.models._queue.model import Queue as Queue
+from qbdcore.models._separable.breakdown import BreakdownQueue as BreakdownQueue
+from qbdcore.models._separable.heterogeneous import HeterogeneousQueue as HeterogeneousQueue
+from qbdcore.models._separable.model import (
+    SeparableQueue as SeparableQueue,
+    ServerPhases as ServerPhases,
+)
+from qbdcore.models._separable.sources import OnOffQueue as OnOffQueue
+from qbdcore.models._setup import SetupQueue as SetupQueue
+from qbdcore.models._slowdown.model import SlowdownQueue as SlowdownQueue
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
 from qbdcore.models._two_nodes.paired_queue import PairedQueue as PairedQueue
 from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
@@ -55,6 +64,7 @@ __all__ = [
     "MMPP",
     "QBD",
     "BatchPoisson",
+    "BreakdownQueue",
     "ClosedTandem",
     "ConvergenceError",
     "Coxian",
@@ -64,12 +74,14 @@ __all__ = [
     "Exponential",
     "FiniteQBD",
     "GIM1Type",
+    "HeterogeneousQueue",
     "HyperExponential",
     "HypoExponential",
     "Level",
     "LevelDependentQBD",
     "MG1Type",
     "ModelError",
+    "OnOffQueue",
     "PairedQueue",
     "PhaseType",
     "Poisson",
@@ -77,6 +89,10 @@ __all__ = [
     "QbdError",
     "Queue",
     "Renewal",
+    "SeparableQueue",
+    "ServerPhases",
+    "SetupQueue",
+    "SlowdownQueue",
     "TooLargeError",
     "TransferLine",
     "UnstableError",
