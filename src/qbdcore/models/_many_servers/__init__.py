@@ -1,0 +1,1 @@
+"""What the many-server models share."""

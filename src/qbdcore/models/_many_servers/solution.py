@@ -1,0 +1,47 @@
+"""The measures that every many-server model has in its steady state."""
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+from qbdcore._numerics.accuracy import Accuracy
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._value import Frozen
+from qbdcore.distributions._count import Count
+
+
+class ServersSolution(Frozen):
+    _measures: ClassVar[tuple[str, ...]] = (
+        "customers",
+        "waiting",
+        "wait",
+        "sojourn",
+        "delay_probability",
+        "throughput",
+        "utilization",
+    )
+    customers: Count
+    delay_probability: float
+    throughput: float
+    utilization: float
+    accuracy: Accuracy
+    _model: Any
+    _admitted: float  # in a unit of time
+    _tolerance: float
+
+    @cached_property
+    def mean_sojourn(self) -> float:
+        """An admitted customer's mean time present, by Little's law."""
+        return self.customers.mean() / self._admitted
+
+    def _joint_rows(self, columns: int) -> int:
+        """How many levels leave out a mass of at most `tol`."""
+        rows = int(self.customers.isf(self._tolerance)) + 1
+        what = f"a joint distribution of {counted(rows)} by {counted(columns)} states"
+        require_memory(32 * rows * columns, what, "Raise tol, or use probability(state).")
+        return rows
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self._model).__name__} by {self.accuracy.method}: "
+            f"utilization {self.utilization:.6g}, mean customers {self.customers.mean():.6g}>"
+        )

@@ -1,0 +1,1 @@
+"""Queues whose servers move independently, and their separation of variables."""

@@ -1,0 +1,70 @@
+"""The levels of the slowdown queue in which somebody waits, in their three forms."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from qbdcore._kernels.dense import product
+from qbdcore._numerics.strips import Stretch
+from qbdcore._types import Floats
+from qbdcore.chains._levels import Levels
+from qbdcore.distributions._parts import Listed, Part, Stretched
+from qbdcore.distributions._tails import DenseTail
+
+
+class Line(ABC):
+    """`parts` is the distribution of the number waiting, from 1 on."""
+
+    parts: list[Part]
+    phase_totals: Floats
+    blocked: float = 0.0  # the probability of the last place being taken
+    unblocked: float  # and of a shorter line
+    residual: float = 0.0
+
+    @abstractmethod
+    def rows(self, lengths: range) -> Floats:
+        """The probability of each phase, for each of these numbers waiting."""
+
+
+class EndlessLine(Line):
+    """The probabilities with q waiting are `full` times R to the power q."""
+
+    def __init__(self, full: Floats, r: Floats, totals: Floats) -> None:
+        self.r, self.totals = r, totals
+        self._tail, self.residual = DenseTail.geometric(
+            product(full, r), r, np.ones(len(r)), totals
+        )
+        self.parts, self.unblocked = [self._tail], self._tail.mass
+        self.phase_totals = self._tail.visits.solve_left(self._tail.start) / totals
+
+    def rows(self, lengths: range) -> Floats:
+        steps = np.array(lengths, float) - 1
+        return self._tail._powers.walk(np.append(self._tail.start, 0), steps)[:, :-1] / self.totals
+
+
+class ListedLine(Line):
+    def __init__(self, rows: Floats) -> None:
+        self._rows, masses = rows, rows.sum(axis=1)
+        self.parts, self.phase_totals = [Listed(masses)], rows.sum(axis=0)
+        self.blocked, self.unblocked = float(masses[-1:].sum()), float(masses[:-1].sum())
+
+    def rows(self, lengths: range) -> Floats:
+        return self._rows[lengths.start - 1 : lengths.stop - 1]
+
+
+class LongLine(Line):
+    """From a chain whose level 0 is the full one, with its probabilities times `scale`."""
+
+    def __init__(self, levels: Levels, scale: float) -> None:
+        unscaled, seam = levels.middle, levels.chain.seam
+        assert isinstance(unscaled, Stretch)
+        middle = Stretch(unscaled._strip, unscaled._flows * scale, unscaled._occupancy)
+        self._levels = Levels(levels.chain, levels.weights * scale, levels.accuracy, middle)
+        masses, self.residual = self._levels.masses, levels.accuracy.residual
+        self.parts = [Listed(masses[1:seam]), Stretched(middle), Listed(masses[seam:])]
+        self.phase_totals = self._levels.folded().reshape(len(masses), -1)[1:].sum(axis=0)
+        self.blocked, self.unblocked = float(masses[-1]), float(masses[1:-1].sum()) + middle.mass
+
+    def rows(self, lengths: range) -> Floats:
+        rows = [self._levels.probabilities(length) for length in lengths]
+        return np.reshape(rows, (len(lengths), len(self.phase_totals)))
