@@ -1,11 +1,16 @@
 """Checks of the arguments that several many-server models take."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
+
+_Item = TypeVar("_Item")
 
 
 def state_pair(state: Any, second: str) -> tuple[int, int]:
@@ -35,3 +40,19 @@ def stable_load(offered: float, servers: int, *, when: str = "", other_mend: str
             f"server{'s' * (servers > 1)}. Use at least {needed:.15g} servers{other_mend}.",
         )
     return load
+
+
+def one_or_more(name: str, given: Any, check: Callable[[str, Any], _Item]) -> tuple[_Item, ...]:
+    items = () if isinstance(given, str) or not np.iterable(given) else tuple(given)
+    if not items:
+        raise ModelError(f"{name} is {checks.shown(given)}, but must be a list of one or more.")
+    return tuple(check(f"{name}[{i}]", item) for i, item in enumerate(items))
+
+
+def counts_of(given: object, name: str, length: int) -> tuple[int, ...]:
+    """How many there are of each entry of the list `name`."""
+    if given is None:
+        return (1,) * length
+    counts = one_or_more("counts", given, lambda item, x: checks.size(item, x, least=1))
+    checks.same_length("counts", len(counts), name, length)
+    return counts

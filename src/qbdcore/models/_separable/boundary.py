@@ -1,0 +1,80 @@
+"""The listed states, once each excursion above the cut counts as one move.
+
+Unlike servers have far more states with a server idle than with all busy: ten of two phases have
+58,025 and 1,024. Eliminating them fills in nearly everything, but they mix quickly, so a few dozen
+Gauss-Seidel sweeps under a Krylov method solve them.
+"""
+
+import numpy as np
+
+from qbdcore._errors import ModelError
+from qbdcore._kernels.dense import product
+from qbdcore._kernels.relaxation import Relaxation
+from qbdcore._kernels.threads import serial_blas
+from qbdcore._numerics.checks import EPSILON
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_stationary import class_distributions
+from qbdcore._types import Floats
+
+# With fewer states, elimination is about as fast.
+_FEWEST_ITERATED = 600
+# A residual at the level of rounding leaves an error of up to the stiffness times that.
+_MOST_STIFFNESS, _SETTLED = 1e4, 32 * EPSILON
+_FIRST_SWEEPS, _MOST_ROUNDS, _STEPS_A_ROUND = 3, 30, 25
+
+
+def listed_weights(moves: Moves, through: Floats, stiffness: float) -> Floats:
+    """A multiple of the stationary distribution. `through` leads from and to the last states.
+
+    `stiffness` is about how many moves the chain takes to forget its state, if that is known.
+    """
+    worth_it = moves.size >= _FEWEST_ITERATED and stiffness <= _MOST_STIFFNESS
+    if worth_it and (weights := _iterated(moves, through)) is not None:
+        return weights
+    what = f"{counted(moves.size)} states, with {counted(through.size)} ways through the line,"
+    require_memory(80 * (through.size + len(moves.values)), what, "Use fewer servers or phases.")
+    rows, columns = (moves.size - count for count in through.shape)
+    excursions = Moves.from_dense(through).placed(rows, columns, moves.size).off_diagonal()
+    labels, weights = class_distributions(moves + excursions)
+    if labels.max() > 0:
+        raise ModelError(
+            f"the chain has {labels.max() + 1} closed classes, so its steady state depends on the "
+            "start. Join them by a move, or solve each class alone."
+        )
+    return weights
+
+
+def _iterated(moves: Moves, through: Floats) -> Floats | None:
+    """None unless every state's balance comes to hold within rounding."""
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    size, (sources, targets) = moves.size, through.shape
+    outflow, returning = moves.row_sums(), np.zeros(size)
+    outflow[-sources:] += through.sum(axis=1)
+    inward = moves.transposed().to_scipy()
+    relaxation = Relaxation(inward.indptr, inward.indices, inward.data, outflow)
+
+    def swept(x: Floats) -> Floats:
+        returning[-targets:] = product(x[-sources:], through)
+        relaxation.sweep(returning, x)
+        return x
+
+    weights = np.zeros(size)
+    relaxation.sweep(np.eye(1, size)[0] * outflow[0], weights)
+    for _ in range(_FIRST_SWEEPS):
+        swept(weights)
+    with serial_blas, np.errstate(all="ignore"):
+        for _ in range(_MOST_ROUNDS):
+            # Relative changes are sought, so the smallest weights gain digits as the largest do.
+            scale = weights.copy()
+            change = swept(weights) / scale - 1
+            if not (largest := np.abs(change).max()) > _SETTLED:
+                return weights if largest <= _SETTLED else None
+            removed = LinearOperator(
+                (size, size), lambda v, scale=scale: v - swept(v * scale) / scale, dtype=float
+            )
+            gain = max(1e-9, EPSILON / largest)
+            correction = gmres(removed, change, rtol=gain, restart=_STEPS_A_ROUND, maxiter=1)[0]
+            weights = swept(np.abs(scale * (1 + correction)))
+    return None
