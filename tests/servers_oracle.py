@@ -80,7 +80,7 @@ class Enumerated:
         def rules(state):
             if state == OVER or state[0] != "line":
                 return () if state == OVER else self.service_moves(state)
-            ahead = self.serving(*state[1:])
+            ahead = self.ahead(*state[1:])
             moves = [(x, rate * p) for n, s, rate in ahead if rate > 0 for x, p in entered(n, s)]
             return [*moves, (OVER, self.leaving)]
 
@@ -93,6 +93,10 @@ class Enumerated:
     def holds(self, present, servers):
         return self.in_service(present + 1, servers) <= present
 
+    def ahead(self, present, servers):
+        """The moves of those in front of a waiting customer."""
+        return self.serving(present, servers)
+
     def starts_at_once(self, present, servers):
         return self.service_starts(present, servers)
 
@@ -101,7 +105,9 @@ class Enumerated:
 
     def check(self, solution, rtol=1e-10):
         """Every measure that all the models share."""
-        for count, pmf in zip((solution.customers, solution.waiting), self.counts(self.steady), strict=True):
+        for count, pmf in zip(
+            (solution.customers, solution.waiting), self.counts(self.steady), strict=True
+        ):
             n, near = np.arange(len(pmf)), np.arange(len(pmf) // 3 + 1)
             close(count.pmf(near), pmf[near], rtol)
             close(count.cdf(near), pmf.cumsum()[near], rtol)
@@ -113,6 +119,20 @@ class Enumerated:
             if delayed or with_service:
                 check_duration(found, *self.duration(with_service), rtol)
         close(solution.mean_sojourn, solution.sojourn.mean(), rtol)
+
+
+def check_balance(chain, solution, levels, rtol=1e-10):
+    """Of the states (present, a number of servers) of the lowest levels, under a Poisson stream."""
+    inflow, outflow = np.zeros((2, levels + 1, chain.model.servers + 1))
+    for state in np.ndindex(inflow.shape):
+        if share := solution.probability(state):
+            for (*target, _), rate in chain.rules((*state, 0)):
+                if rate > 0 and tuple(target) != state:
+                    outflow[state] += share * rate
+                    if target[0] <= levels:
+                        inflow[tuple(target)] += share * rate
+    seen = np.maximum(inflow, outflow)[:-1] > 1e-250 * outflow.max()
+    close(inflow[:-1][seen], outflow[:-1][seen], rtol)
 
 
 def check_duration(found, initial, generator, rtol):
@@ -152,6 +172,35 @@ class Slowdown(Enumerated):
 
     def starts_at_once(self, present, fast):
         return [(("service", self.model.fast_rate), 1.0)]
+
+
+class Setup(Enumerated):
+    """The servers' state is the number on. A waiting customer keeps a server starting."""
+
+    empty = 0
+
+    def __init__(self, model, stream, top):
+        super().__init__(stream, top)
+        self.model = model
+
+    def in_service(self, present, on):
+        return on
+
+    def serving(self, present, on):
+        yield present - 1, min(on, present - 1), on * self.model.service_rate
+        yield present, on + 1, self.model.setup_rate * (on < min(present, self.model.servers))
+
+    def ahead(self, present, on):
+        return [(n - 1, now, rate) for n, now, rate in self.serving(present + 1, on)]
+
+    def holds(self, present, on):
+        return on <= present
+
+    def joined(self, present, on):
+        yield on, 1.0
+
+    def service_starts(self, present, on):
+        return [(("service", self.model.service_rate), 1.0)]
 
 
 class Heterogeneous(Enumerated):

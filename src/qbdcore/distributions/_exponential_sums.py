@@ -30,7 +30,9 @@ _TERMS_AT_ONCE, _MOST_STEPS = 2**18, 200
 _VANISHED = 1e3
 
 
-def summed(term: Callable[[Numbers], Numbers], x: Floats, rates: Numbers, weights: Numbers) -> Floats:
+def summed(
+    term: Callable[[Numbers], Numbers], x: Floats, rates: Numbers, weights: Numbers
+) -> Floats:
     """For each x, the real part of the sum of the weights times term(-rate x)."""
     x = np.minimum(x, _VANISHED / rates.real.min())
     pieces = np.array_split(x, 1 + len(x) * len(rates) // _TERMS_AT_ONCE)

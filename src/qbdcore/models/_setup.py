@@ -146,7 +146,9 @@ class SetupSolution(ServersSolution):
             customers=Count([Listed(reached * ended), beyond]),
             waiting=Count([line]),
             servers_on=Count([Listed(on)]),
-            servers_starting=Count([Listed(np.array([all_on + some_off * ended, some_off * longer]))]),
+            servers_starting=Count(
+                [Listed(np.array([all_on + some_off * ended, some_off * longer]))]
+            ),
             delay_probability=1.0,
             throughput=model.arrival_rate,
             utilization=load,
@@ -187,7 +189,9 @@ class SetupSolution(ServersSolution):
         given_all_on, given_some_off = (
             DenseTail(start, step, exits).table(lengths)[:, 0] for start in np.eye(2)
         )
-        return np.column_stack([np.outer(given_some_off, self._on[:-1]), given_all_on * self._on[-1]])
+        return np.column_stack(
+            [np.outer(given_some_off, self._on[:-1]), given_all_on * self._on[-1]]
+        )
 
     def _imbalance(self) -> float:
         """Of the states with up to two waiting, and of the total probability."""

@@ -87,7 +87,9 @@ class BreakdownQueue(Value):
     ) -> "BreakdownSolution":
         """The steady state; `method` and `tol` are as for `SeparableQueue.solve`."""
         method, tol = checked_options(method, tol)
-        offered = self.arrivals.rate / self.service_rate * (1 + self.failure_rate / self.repair_rate)
+        offered = (
+            self.arrivals.rate / self.service_rate * (1 + self.failure_rate / self.repair_rate)
+        )
         load = stable_load(offered, self.servers, when="with the time lost to repairs, ")
         planes: Planes | str = "the arrivals are not Poisson"
         if (batches := poisson_rates(self.arrivals)) is not None:
@@ -143,7 +145,9 @@ class BreakdownSolution(LabelledSolution):
     _label_name = "servers working"
     _model: BreakdownQueue
 
-    def __init__(self, model: BreakdownQueue, problem: Problem, method: str, tolerance: float) -> None:
+    def __init__(
+        self, model: BreakdownQueue, problem: Problem, method: str, tolerance: float
+    ) -> None:
         super().__init__(model, problem, method, tolerance)
         self._set(_labels=np.arange(model.servers + 1).repeat(model.arrivals.phases))
 

@@ -115,7 +115,9 @@ class FormExcursions(Excursions):
         # Rounding leaves a rate that should be tiny on either side of 0. The residual counts it.
         self.through = np.zeros((len(rates), falls.shape[1]))
         self.through[self._rising] = through.clip(0)
-        self.residual = float(abs(self.through.sum(axis=1)[self._rising] / rates[rates > 0] - 1).max())
+        self.residual = float(
+            abs(self.through.sum(axis=1)[self._rising] / rates[rates > 0] - 1).max()
+        )
 
     def tail(self, below: Floats) -> FormTail:
         wanted, coefficients = below[self._rising], np.zeros(len(self._rising), self._below.dtype)

@@ -63,7 +63,9 @@ def ruled(strip: Strip, counts: tuple[int, ...], boundary: Rules) -> Floor:
     return Floor(moves.off_diagonal(), levels[order], names)
 
 
-def _require_fit(moves: Moves, states: list[Any], levels: Indices, lost: Floats, rises: int) -> None:
+def _require_fit(
+    moves: Moves, states: list[Any], levels: Indices, lost: Floats, rises: int
+) -> None:
     highest = np.where(levels[moves.rows] < 0, rises - 1, 0)
     if (too_high := levels[moves.columns] > highest).any():
         move = too_high.argmax()
@@ -84,7 +86,9 @@ def _require_fit(moves: Moves, states: list[Any], levels: Indices, lost: Floats,
 
 def phase_number(state: Any, counts: tuple[int, ...]) -> int | None:
     """The place of a state within its level, or None below level 0."""
-    if not (isinstance(state, tuple) and len(state) == 2 and isinstance(state[0], numbers.Integral)):
+    if not (
+        isinstance(state, tuple) and len(state) == 2 and isinstance(state[0], numbers.Integral)
+    ):
         raise ModelError(
             f"{checks.shown(state)} is not a state: that is a pair of a whole level and the phases."
         )
@@ -94,7 +98,10 @@ def phase_number(state: Any, counts: tuple[int, ...]) -> int | None:
     if not (
         isinstance(phases, tuple)
         and len(phases) == len(counts)
-        and all(isinstance(x, numbers.Integral) and 0 <= int(x) <= n for x, n in zip(phases, counts, strict=True))
+        and all(
+            isinstance(x, numbers.Integral) and 0 <= int(x) <= n
+            for x, n in zip(phases, counts, strict=True)
+        )
     ):
         raise ModelError(
             f"{checks.shown(state)} is not a state. From level 0 on, the phases are a tuple of how "

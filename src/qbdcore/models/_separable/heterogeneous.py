@@ -125,7 +125,10 @@ class Kinds:
         digits = np.indices(sizes).reshape(len(pools), -1) if len(pools) <= 64 else None
         assert digits is not None
         busy = np.array(
-            [np.repeat(np.arange(len(p.edges) - 1), np.diff(p.edges))[d] for p, d in zip(pools, digits, strict=True)]
+            [
+                np.repeat(np.arange(len(p.edges) - 1), np.diff(p.edges))[d]
+                for p, d in zip(pools, digits, strict=True)
+            ]
         )
         order = np.argsort(busy.sum(axis=0), kind="stable")
         self.busy: Indices = busy[:, order]
@@ -143,7 +146,10 @@ class Kinds:
         join = side_by_side(starts).among(order).scaled_rows(1 / np.maximum(servers - present, 1))
         advance = side_by_side([p.advance.block(p.all_busy, p.all_busy) for p in pools])
         finish = side_by_side(
-            [p.finish.block(p.all_busy, p.one_idle) @ p.start.block(p.one_idle, p.all_busy) for p in pools]
+            [
+                p.finish.block(p.all_busy, p.one_idle) @ p.start.block(p.one_idle, p.all_busy)
+                for p in pools
+            ]
         )
         return Station(serving, join, present, present, present == servers, advance, finish)
 
@@ -188,7 +194,12 @@ class HeterogeneousSolution(StationSolution):
     _kinds: Kinds
 
     def __init__(
-        self, model: HeterogeneousQueue, kinds: Kinds, problem: Problem, method: str, tolerance: float
+        self,
+        model: HeterogeneousQueue,
+        kinds: Kinds,
+        problem: Problem,
+        method: str,
+        tolerance: float,
     ) -> None:
         super().__init__(model, problem, method, tolerance)
         listed = kinds.busy.shape[1]
@@ -213,7 +224,9 @@ class HeterogeneousSolution(StationSolution):
             services.moves.placed(first, first, size),
         ]
         flows = np.append(line.flows, (self._found[some_idle, None] * starts).sum(axis=0))
-        return duration_of(Phases(flows, 0.0, Moves.total(moves), np.pad(services.exits, (first, 0))))
+        return duration_of(
+            Phases(flows, 0.0, Moves.total(moves), np.pad(services.exits, (first, 0)))
+        )
 
     def _wait_rates(self, forms: ProductForms) -> Numbers | None:
         return poisson_decays(poisson_rates(self._stream) or {}, forms)

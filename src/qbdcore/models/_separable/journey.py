@@ -33,7 +33,9 @@ class Journey(NamedTuple):
         return Phases(self.flows, undelayed, self.moves, self.leaving.row_sums())
 
 
-def journey(tail: MatrixTail, servers: Strip, serving: Moves, found: Floats, holds: Mask) -> Journey:
+def journey(
+    tail: MatrixTail, servers: Strip, serving: Moves, found: Floats, holds: Mask
+) -> Journey:
     """Over the servers' listed states, without the stream's phase or any move up.
 
     `serving` has the moves among those states, `found` the flow of customers who find each, and
@@ -49,7 +51,11 @@ def journey(tail: MatrixTail, servers: Strip, serving: Moves, found: Floats, hol
 
     same_kind, any_kind = Moves.identity(kinds), Moves.from_dense(np.ones((kinds, 1)))
     within = servers.local.kron(same_kind).dense()
-    falls = [serving.block(range(top, serving.size), range(top)).kron(any_kind).placed(top, 0, top + ways)]
+    falls = [
+        serving.block(range(top, serving.size), range(top))
+        .kron(any_kind)
+        .placed(top, 0, top + ways)
+    ]
     power = ratio
     for height, down in enumerate(servers.downs, 1):
         within += power @ down.kron(same_kind).to_scipy()
@@ -68,7 +74,9 @@ def journey(tail: MatrixTail, servers: Strip, serving: Moves, found: Floats, hol
     ).off_diagonal()
     inside = np.append(holds[:top], np.ones(ways, bool))
     kept, out = np.flatnonzero(inside), moves.where(inside[moves.rows] & ~inside[moves.columns])
-    leaving = Moves(np.searchsorted(kept, out.rows), out.columns, out.values, (len(kept), serving.size))
+    leaving = Moves(
+        np.searchsorted(kept, out.rows), out.columns, out.values, (len(kept), serving.size)
+    )
     flows = np.append(found[:top], tail.entries[order] * scale)[kept]
     return Journey(flows, moves.among(kept), leaving, kept[:-ways])
 

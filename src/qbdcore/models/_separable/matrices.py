@@ -99,7 +99,9 @@ class MatrixTail(Tail):
             return self._levels
         ratio, weights = self.ways.ratio, np.zeros(len(self.entries))
         for offset in range(offsets.max(), -1, -1):
-            weights = self.ways.occupancy[:, offsets == offset].sum(axis=1) + product(ratio, weights)
+            weights = self.ways.occupancy[:, offsets == offset].sum(axis=1) + product(
+                ratio, weights
+            )
         totals = self._summed(weights)
         if not (kept := totals > _TINY * self.ways.times).any():
             return Listed(np.zeros(0))

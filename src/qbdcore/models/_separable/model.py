@@ -1,7 +1,6 @@
 """The whole class of chains that separation of variables solves (Selen, chapter 3)."""
 
 import math
-import numbers
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
-from qbdcore._numerics import checks
+from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy, unstable
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
@@ -18,7 +17,6 @@ from qbdcore._types import Floats
 from qbdcore._value import Frozen, Value
 from qbdcore.chains._level import _is_list_of_blocks
 from qbdcore.chains._rules import Rules
-from qbdcore._numerics import rate_checks
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._exponential_sums import ExponentialMixture
 from qbdcore.distributions._phase_type import PhaseType
@@ -181,8 +179,12 @@ class SeparableQueue(Value):
             "Use fewer kinds of server, and counts for those that are alike.",
         )
         blocks = planes.blocks()
-        strip = Strip(blocks[planes.falls - 1 :: -1], blocks[planes.falls], blocks[planes.falls + 1 :])
-        floor = reflecting(strip) if self.boundary is None else ruled(strip, self.counts, self.boundary)
+        strip = Strip(
+            blocks[planes.falls - 1 :: -1], blocks[planes.falls], blocks[planes.falls + 1 :]
+        )
+        floor = (
+            reflecting(strip) if self.boundary is None else ruled(strip, self.counts, self.boundary)
+        )
         steady = steady_state(Chain(floor.moves, floor.levels, strip, load, planes), method, tol)
         return SeparableSolution(self, floor, steady)
 
@@ -270,7 +272,9 @@ class SeparableSolution(Frozen):
         listed = steady.chain.strip.listed
         ends = Moves.from_dense(below_zero(steady.chain.strip).row_sums()[:, None])
         serving = servers.moves(listed).placed(1, 1, size) + ends.placed(1, 0, size)
-        line = journey(steady.matrix_tail, servers, serving, np.append(0, found), np.arange(size) > 0)
+        line = journey(
+            steady.matrix_tail, servers, serving, np.append(0, found), np.arange(size) > 0
+        )
         return duration_of(line.phases(undelayed))
 
     def _found(self, batches: Floats) -> tuple[Floats, float, float]:

@@ -79,7 +79,9 @@ class OnOffQueue(Value):
                 f"{self.service_rate:.6g}. Raise it, or use fewer sources.",
             )
         planes = self._planes()
-        return OnOffSolution(self, Problem(self._station(), _merged(planes), load, planes), method, tol)
+        return OnOffSolution(
+            self, Problem(self._station(), _merged(planes), load, planes), method, tol
+        )
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """The counts at time t after an empty start, as from `Queue.transient`."""
@@ -124,7 +126,8 @@ def _merged(planes: Planes) -> MAP:
     """All sources as one stream, whose phase is the number on of each kind."""
     _, silent, arriving = planes.blocks()
     shares = (
-        _binomial(count, *rates) for count, rates in zip(planes.counts, planes.switching, strict=True)
+        _binomial(count, *rates)
+        for count, rates in zip(planes.counts, planes.switching, strict=True)
     )
     return MAP._of(silent, arriving, True, reduce(np.kron, shares))
 
@@ -134,7 +137,10 @@ def _binomial(count: int, on_rate: float, off_rate: float) -> Floats:
     on = np.arange(1.0, count + 1)
     rises, falls = (count + 1 - on) * on_rate, on * off_rate
     mode = int((rises > falls).sum())
-    below, above = (falls[:mode] / rises[:mode])[::-1].cumprod(), (rises[mode:] / falls[mode:]).cumprod()
+    below, above = (
+        (falls[:mode] / rises[:mode])[::-1].cumprod(),
+        (rises[mode:] / falls[mode:]).cumprod(),
+    )
     weights = np.concatenate([below[::-1], [1], above])
     return np.asarray(weights / weights.sum())
 

@@ -73,7 +73,9 @@ class Station(NamedTuple):
         require_memory(
             100 * (phases * len(self.serving.values) + rates * len(self.join.values)),
             f"{counted(phases * self.serving.size)} states",
-            "Use fewer servers or phases" + ", or smaller batches." * (batch > 1) + "." * (batch == 1),
+            "Use fewer servers or phases"
+            + ", or smaller batches." * (batch > 1)
+            + "." * (batch == 1),
         )
         return with_stream(self.serving, self.join, stream._epochs._silent, stream._batches)
 
@@ -133,7 +135,9 @@ class StationSolution(ServersSolution):
         stream = problem.stream
         station = problem.station.raised(len(stream._batches) - 1)
         levels, strip = station.present.repeat(stream.phases), station.strip(stream)
-        steady = steady_state(Chain(station.moves(stream), levels, strip, *problem[2:]), method, tolerance)
+        steady = steady_state(
+            Chain(station.moves(stream), levels, strip, *problem[2:]), method, tolerance
+        )
 
         weights = steady.weights.reshape(-1, stream.phases)
         above = steady.tail.phase_totals().reshape(-1, stream.phases).sum(axis=1)
@@ -212,4 +216,6 @@ class LabelledSolution(StationSolution):
             rows = np.vstack([rows, steady.rows(range(max(levels.start, steady.cut), levels.stop))])
         phases = np.arange(len(self._labels))
         shape = len(phases), int(self._labels.max()) + 1
-        return np.asarray(rows @ Moves(phases, self._labels, np.ones(len(phases)), shape).to_scipy())
+        return np.asarray(
+            rows @ Moves(phases, self._labels, np.ones(len(phases)), shape).to_scipy()
+        )

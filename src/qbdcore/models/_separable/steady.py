@@ -18,10 +18,10 @@ from qbdcore.distributions._parts import Listed
 from qbdcore.models._separable import expansion
 from qbdcore.models._separable.boundary import listed_weights
 from qbdcore.models._separable.expansion import SEPARATION, FormExcursions, FormTail, ProductForms
+from qbdcore.models._separable.matrices import MatrixExcursions, MatrixTail
 from qbdcore.models._separable.planes import Planes
 from qbdcore.models._separable.roots import NotSeparable, product_forms
 from qbdcore.models._separable.strip import Excursions, Strip, Tail
-from qbdcore.models._separable.matrices import MatrixExcursions, MatrixTail
 
 METHODS = (*WAY_METHODS, SEPARATION)
 # The largest estimated relative error of any probability at which product forms are accepted.
@@ -97,13 +97,18 @@ class Steady:
             return None
         listed = self.chain.strip.listed
         with np.errstate(all="ignore"):
-            found, given = tail.rows(range(-listed, 0)), self.rows(range(self.cut - listed, self.cut))
+            found, given = (
+                tail.rows(range(-listed, 0)),
+                self.rows(range(self.cut - listed, self.cut)),
+            )
             error = max(mismatch(found, given), EPSILON * tail.cancellation(-listed))
         below = listed if error <= _MOST_ERROR / 10 else 0
         coefficients = tail.coefficients * np.exp(below * tail.forms.decays)
         return ProductForms(tail.forms, coefficients, self.cut - below)
 
-    def mixture(self, rates: Numbers, customers: float, undelayed: float) -> ExponentialMixture | None:
+    def mixture(
+        self, rates: Numbers, customers: float, undelayed: float
+    ) -> ExponentialMixture | None:
         """Theorem 3.27, for any customer of a batch. None if its terms would cancel.
 
         `customers` arrive in a unit of time. Those who find a repeating level wait, and each is a
@@ -121,7 +126,9 @@ class Steady:
         times = np.append(0, 2.0 ** np.arange(-2, 40)) / abs(rates).max()
         terms = weights * np.exp(-np.outer(times, rates - rates.real.min()))
         for each in (terms, terms * rates):
-            if not (EPSILON * abs(each).sum(axis=1) <= _MOST_ERROR / 10 * each.real.sum(axis=1)).all():
+            if not (
+                EPSILON * abs(each).sum(axis=1) <= _MOST_ERROR / 10 * each.real.sum(axis=1)
+            ).all():
                 return None
         return ExponentialMixture(weights, rates, undelayed / customers)
 

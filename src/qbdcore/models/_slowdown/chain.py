@@ -74,7 +74,9 @@ def equilibrium(rates: Rates, places: int | None, method: str) -> Equilibrium:
     # Either side may outweigh the full level by more than doubles can hold.
     unit = max(exponent, upper.exponent)
     of_lower, of_upper = math.ldexp(1, exponent - unit), math.ldexp(1, upper.exponent - unit)
-    total = float(times.sum() * of_lower + np.ldexp(upper.full.sum(), -unit) + upper.mass * of_upper)
+    total = float(
+        times.sum() * of_lower + np.ldexp(upper.full.sum(), -unit) + upper.mass * of_upper
+    )
     if upper.doubt - unit - math.log2(total) > math.log2(_NEGLIGIBLE):
         raise _two_regimes()
     head = np.zeros((servers + 1, servers + 1))
@@ -89,7 +91,9 @@ def equilibrium(rates: Rates, places: int | None, method: str) -> Equilibrium:
         None if places is None else servers + places,
     )
     complete = slice(None if checked == places else -1)
-    return Equilibrium(head, line, max(line.residual, mismatch(inflow[complete], outflow[complete])))
+    return Equilibrium(
+        head, line, max(line.residual, mismatch(inflow[complete], outflow[complete]))
+    )
 
 
 def _require_room(servers: int, listed: int, method: str) -> None:

@@ -181,7 +181,7 @@ class SlowdownQueue(Value):
             # The slow bound shows when the last place is reached too rarely for doubles.
             is_long = places is not None and places > most_listed(self.servers)
             unreached = is_long and rates.slow_load < HIGHEST_LOAD
-            return None if unreached and not rates.slow_load ** (places or 0) else places, 0.0
+            return None if unreached and not (rates.slow_load ** (places or 0)) else places, 0.0
         if places is not None and places <= most_listed(self.servers):
             return places, 0.0
         # The square keeps the effect of the cut away from probabilities as small as tol.
