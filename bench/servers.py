@@ -24,7 +24,7 @@ def slowdown(servers: int, method: str = "auto") -> list[float]:
 
 
 def slowdown_chain(servers: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """The generator, cut where the slow bound's line has a mass of 1e-10, and each state's level."""
+    """The generator, cut at a mass of 1e-10 of the slow bound's line, and each state's level."""
     top = servers + math.ceil(math.log(1e-10, SLOW_LOAD))
     present, fast = np.divmod(np.arange((top + 1) * (servers + 1)), servers + 1)
     exists, slow = fast <= present, np.minimum(present, servers) - fast
@@ -98,7 +98,10 @@ def large_pools() -> Iterator[Row]:
     """The answer compared is the mean number of servers on, or working, with its closed form."""
     for call, servers, share in ((setup, 1000, 0.9), (breakdowns, 200, 1 / 1.1)):
         (ours, found), (half, _) = race(*(lambda n=servers // k, f=call: f(n) for k in (1, 2)))
-        name, memory = f"{call.__name__}, {servers:,} servers", megabytes(f"{call.__name__}({servers})")
+        name, memory = (
+            f"{call.__name__}, {servers:,} servers",
+            megabytes(f"{call.__name__}({servers})"),
+        )
         difference = relative_difference(found[1], share * servers)
         yield Row(name, ours, half, "half as many", None, difference, remark=memory)
 

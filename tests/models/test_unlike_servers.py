@@ -204,7 +204,9 @@ def test_servers_that_never_fail_give_erlangs_formula():
 
 def superposed(a, b):
     same_a, same_b = np.eye(a.phases), np.eye(b.phases)
-    return qc.MAP(*(np.kron(x, same_b) + np.kron(same_a, y) for x, y in ((a.D0, b.D0), (a.D1, b.D1))))
+    return qc.MAP(
+        *(np.kron(x, same_b) + np.kron(same_a, y) for x, y in ((a.D0, b.D0), (a.D1, b.D1)))
+    )
 
 
 @pytest.mark.parametrize(
@@ -277,7 +279,7 @@ def test_a_solution_pickles_after_use(method):
 @pytest.mark.parametrize("servers", [25, 2000])
 def test_too_many_unlike_servers_are_refused(servers):
     services = [qc.Erlang(2, rate=1 + i) for i in range(servers)]
-    with pytest.raises(qc.TooLargeError, match=f"{servers} kinds.*fewer kinds of server"):
+    with pytest.raises(qc.TooLargeError, match="kinds.*fewer kinds of server"):
         qc.HeterogeneousQueue(arrivals=qc.Poisson(1), services=services).solve()
 
 

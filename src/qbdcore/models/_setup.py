@@ -31,6 +31,7 @@ from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import stages
 from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._many_servers.arguments import stable_load, state_pair
+from qbdcore.models._many_servers.birth_death import birth_death_shares
 from qbdcore.models._many_servers.solution import ServersSolution
 from qbdcore.models._many_servers.transient import Listing, Triangle, counts_at
 
@@ -86,12 +87,14 @@ class SetupQueue(Value):
     def _listed(self, top: int) -> Listing:
         states = Triangle(self.servers, top)
         present, on = states.present, states.phase
+        starting = (on < np.minimum(present, self.servers)).astype(np.intp)
         moves = [
             states.moves(self.arrival_rate * (present < top), 1, on),
-            states.moves(self.setup_rate * (on < np.minimum(present, self.servers)), 0, on + 1),
+            states.moves(self.setup_rate * starting, 0, on + 1),
             states.moves(self.service_rate * on, -1, np.minimum(on, present - 1)),
         ]
-        return Listing(Moves.total(moves), present, present - on, np.ones(1))
+        counts = {"customers": present, "waiting": present - on, "servers_on": on}
+        return Listing(Moves.total(moves), np.ones(1), counts | {"servers_starting": starting})
 
 
 class SetupSolution(ServersSolution):
@@ -124,12 +127,12 @@ class SetupSolution(ServersSolution):
     def __init__(self, model: SetupQueue, tolerance: float) -> None:
         offered, servers = model.arrival_rate / model.service_rate, model.servers
         load = stable_load(offered, servers)
-        require_memory(200 * servers, f"{counted(servers)} servers", "Use fewer servers.")
+        require_memory(400 * servers, f"{counted(servers)} servers", "Use fewer servers.")
         spare = (servers - offered) / servers
         either = model.arrival_rate + model.setup_rate
         longer, ended = model.arrival_rate / either, model.setup_rate / either
 
-        on = _poisson_weights(offered, servers)
+        on = birth_death_shares(np.full(servers, offered), np.arange(1.0, servers + 1))
         on[-1] /= spare
         on /= on.sum()
         all_on, some_off = on[-1], on[:-1].sum()
@@ -184,7 +187,7 @@ class SetupSolution(ServersSolution):
         return float(self._by_line(np.array([present - on], float))[0, on])
 
     def _by_line(self, lengths: Floats) -> Floats:
-        """For each of some ascending numbers waiting, a row with a probability for each number on."""
+        """For each of some ascending numbers waiting, the probability of each number on."""
         step, exits = self._line.step, self._line.exits
         given_all_on, given_some_off = (
             DenseTail(start, step, exits).table(lengths)[:, 0] for start in np.eye(2)
@@ -205,10 +208,3 @@ class SetupSolution(ServersSolution):
         inflow[:, 1:] += (p * starting)[1:, :-1]
         outflow = (p * (1 + serving + starting))[:-1]
         return max(mismatch(inflow, outflow), abs(sum(x.mass for x in self.customers._parts) - 1))
-
-
-def _poisson_weights(mean: float, top: int) -> Floats:
-    """A multiple of mean^n / n! up to `top`, built outwards from the largest."""
-    mode, n = int(mean), np.arange(1.0, top + 1)
-    below, above = (n[:mode][::-1] / mean).cumprod(), (mean / n[mode:]).cumprod()
-    return np.concatenate([below[::-1], [1], above])

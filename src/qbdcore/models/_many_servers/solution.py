@@ -1,7 +1,7 @@
 """The measures that every many-server model has in its steady state."""
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._numerics.memory import counted, require_memory
@@ -10,7 +10,7 @@ from qbdcore.distributions._count import Count
 
 
 class ServersSolution(Frozen):
-    _measures: ClassVar[tuple[str, ...]] = (
+    _measures: tuple[str, ...] = (
         "customers",
         "waiting",
         "wait",

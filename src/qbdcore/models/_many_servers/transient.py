@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
@@ -16,7 +16,7 @@ from qbdcore._value import Frozen
 from qbdcore.chains._ctmc import CTMC
 from qbdcore.chains._states import States
 from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import Listed
+from qbdcore.distributions._parts import Listed, Part
 
 _FIRST_HEIGHT = 64
 
@@ -25,37 +25,34 @@ class Listing(NamedTuple):
     """The states up to some number present, and the moves among them."""
 
     moves: Moves
-    present: Indices
-    waiting: Indices
     initial: Floats  # the probabilities of the first few states at time 0
+    counts: dict[str, Indices]  # the value of each in each state; the level comes first
 
 
 class CountsAtTime(Frozen):
-    """The counts of a model at the time `t`.
+    """The counts of a model at the time `t`, under the names that they have in its steady state.
 
-    Attributes
-    ----------
-    customers, waiting : count
-        The number present, and the number not in service.
-    accuracy
-        Its `truncated_mass` is the chance that the queue has met the cut.
+    The `truncated_mass` of its `accuracy` is the chance that the queue has met the cut.
     """
 
     t: float
-    customers: Count
-    waiting: Count
     accuracy: Accuracy
+    _measures: tuple[str, ...]
 
-    def __init__(self, t: float, listing: Listing, shares: Floats, met: float) -> None:
-        customers, waiting = (
-            Count([Listed(np.bincount(number, shares).astype(float))])
-            for number in (listing.present, listing.waiting)
-        )
+    def __init__(self, t: float, counts: dict[str, Indices], shares: Floats, met: float) -> None:
         accuracy = Accuracy("uniformisation", abs(float(shares.sum()) - 1), met)
-        self._set(t=t, customers=customers, waiting=waiting, accuracy=accuracy)
+        self._set(t=t, accuracy=accuracy, _measures=tuple(counts))
+        self._set(**{name: count_of(values, shares) for name, values in counts.items()})
 
     def __repr__(self) -> str:
-        return f"<queue at time {self.t:.6g}: mean customers {self.customers.mean():.6g}>"
+        name = self._measures[0]
+        return f"<queue at time {self.t:.6g}: mean {name} {getattr(self, name).mean():.6g}>"
+
+
+def count_of(values: Indices, shares: Floats, *above: Part) -> Count:
+    """From each state's value and probability, and then the parts for any higher values."""
+    least = int(values.min())
+    return Count([Listed(np.bincount(values - least, shares).astype(float)), *above], least)
 
 
 def counts_at(
@@ -72,17 +69,17 @@ def counts_at(
     height = _FIRST_HEIGHT * batch
     while True:
         top = int(min(servers + height, capacity or math.inf))
-        listing = listed(top)
-        moves, stopped = listing.moves, (listing.present > top - batch) & (top != capacity)
+        moves, initial, counts = listed(top)
+        stopped = (next(iter(counts.values())) > top - batch) & (top != capacity)
         chain = CTMC._of(States(moves.size), moves.where(~stopped[moves.rows]), {})
-        initial = np.pad(listing.initial, (0, moves.size - len(listing.initial)))
+        initial = np.pad(initial, (0, moves.size - len(initial)))
         shares = chain.transient(times.ravel(), initial=initial, tol=tol / 4)
         met = shares[:, stopped].sum(axis=1)
         if met.max(initial=0) <= tol / 4:
             break
         height *= 2
     found = [
-        CountsAtTime(float(time), listing, row, float(lost))
+        CountsAtTime(float(time), counts, row, float(lost))
         for time, row, lost in zip(times.ravel(), shares, met, strict=True)
     ]
     return found if times.ndim else found[0]
@@ -99,8 +96,8 @@ class Triangle:
         self._firsts, self.present = sizes.cumsum() - sizes, np.repeat(np.arange(top + 1), sizes)
         self.phase = np.arange(states) - self._firsts[self.present]
 
-    def moves(self, rates: Floats, rise: int, phase: Indices) -> Moves:
+    def moves(self, rates: NDArray[np.floating], rise: int, phase: Indices) -> Moves:
         """From each state with a rate above 0, to this phase of the level `rise` higher."""
         sources, size = np.flatnonzero(rates), len(self.present)
         targets = self._firsts[self.present[sources] + rise] + phase[sources]
-        return Moves(sources, targets, rates[sources], (size, size))
+        return Moves(sources, targets, rates[sources].astype(float), (size, size))

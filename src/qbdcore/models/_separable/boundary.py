@@ -5,6 +5,8 @@ Unlike servers have far more states with a server idle than with all busy: ten o
 Gauss-Seidel sweeps under a Krylov method solve them.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qbdcore._errors import ModelError
@@ -21,7 +23,9 @@ from qbdcore._types import Floats
 _FEWEST_ITERATED = 600
 # A residual at the level of rounding leaves an error of up to the stiffness times that.
 _MOST_STIFFNESS, _SETTLED = 1e4, 32 * EPSILON
-_FIRST_SWEEPS, _MOST_ROUNDS, _STEPS_A_ROUND = 3, 30, 25
+_FIRST_SWEEPS, _MOST_STALLS = 3, 8
+# A round of the Krylov method ends after this many steps, or with this share of its residual.
+_STEPS, _MOST_GAIN = 30, 1e-8
 
 
 def listed_weights(moves: Moves, through: Floats, stiffness: float) -> Floats:
@@ -47,8 +51,6 @@ def listed_weights(moves: Moves, through: Floats, stiffness: float) -> Floats:
 
 def _iterated(moves: Moves, through: Floats) -> Floats | None:
     """None unless every state's balance comes to hold within rounding."""
-    from scipy.sparse.linalg import LinearOperator, gmres
-
     size, (sources, targets) = moves.size, through.shape
     outflow, returning = moves.row_sums(), np.zeros(size)
     outflow[-sources:] += through.sum(axis=1)
@@ -64,17 +66,28 @@ def _iterated(moves: Moves, through: Floats) -> Floats | None:
     relaxation.sweep(np.eye(1, size)[0] * outflow[0], weights)
     for _ in range(_FIRST_SWEEPS):
         swept(weights)
+    best, stalls = np.inf, 0
     with serial_blas, np.errstate(all="ignore"):
-        for _ in range(_MOST_ROUNDS):
+        while stalls < _MOST_STALLS:
             # Relative changes are sought, so the smallest weights gain digits as the largest do.
             scale = weights.copy()
             change = swept(weights) / scale - 1
             if not (largest := np.abs(change).max()) > _SETTLED:
                 return weights if largest <= _SETTLED else None
-            removed = LinearOperator(
-                (size, size), lambda v, scale=scale: v - swept(v * scale) / scale, dtype=float
-            )
-            gain = max(1e-9, EPSILON / largest)
-            correction = gmres(removed, change, rtol=gain, restart=_STEPS_A_ROUND, maxiter=1)[0]
-            weights = swept(np.abs(scale * (1 + correction)))
+            best, stalls = (largest, 0) if largest < best / 2 else (best, stalls + 1)
+            gain = max(_MOST_GAIN, EPSILON / largest)
+            weights = swept(np.abs(scale * (1 + _correction(swept, scale, change, gain))))
     return None
+
+
+def _correction(
+    swept: Callable[[Floats], Floats], scale: Floats, change: Floats, gain: float
+) -> Floats:
+    """The relative error that a sweep changes by this much."""
+    from scipy.sparse.linalg import LinearOperator, bicgstab
+
+    def removed(error: Floats) -> Floats:
+        return error - swept(error * scale) / scale
+
+    operator, size = LinearOperator((len(scale),) * 2, removed, dtype=np.float64), abs(change).max()
+    return np.asarray(size * bicgstab(operator, change / size, rtol=gain, maxiter=_STEPS)[0])

@@ -99,7 +99,7 @@ class BreakdownQueue(Value):
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """The counts at time t, as from `Queue.transient`. Every server starts out working."""
-        return self._station().transient(self.arrivals, self.servers, t, tol)
+        return self._station().transient(self.arrivals, t, tol, self.servers, "servers_working")
 
     def _one_server(self) -> dict[int, Floats]:
         """Its blocks by jump; it works in phase 1."""

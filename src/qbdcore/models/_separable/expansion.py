@@ -4,8 +4,10 @@ There are as many forms as states that reach above the cut, so the probabilities
 fix the coefficients. The terms have both signs, and each step measures what that has cost.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import lapack, lu_solve
 
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.memory import counted, require_memory
@@ -18,6 +20,8 @@ from qbdcore.models._separable.strip import Excursions, Strip, Tail
 SEPARATION = "separation_of_variables"
 # Levels at which the terms are checked for cancelling; by the last, one root outweighs the rest.
 _PROBES = np.append(np.arange(4), 4.0 ** np.arange(1, 16))
+# LAPACK does not return for Ctrl-C, so it gets the right-hand sides in pieces.
+_COLUMNS_AT_ONCE = 256
 
 
 class ProductForms(Frozen):
@@ -99,38 +103,43 @@ class FormExcursions(Excursions):
             raise NotSeparable(
                 f"it finds {len(forms.decays)} product forms where {len(self._rising)} are needed"
             )
-        # Row j holds form j in the levels that reach above the cut, and its flows back down.
+        # Column j holds form j in the levels that reach above the cut, and its flows back down.
         below = _in_levels(forms, range(-len(strip.ups), 0))
-        self._below = below if rates.all() else below[:, self._rising]
-        falls = _in_levels(forms, range(len(strip.downs))) @ strip.landing().to_scipy()
-
+        self._below = below if rates.all() else below[self._rising]
         # Pivots are chosen among the forms, so each is measured against the one that decays least.
-        self._scales = 1 / abs(self._below / self._below[forms.decays.real.argmin()]).max(axis=1)
-        factor, self._solve = get_lapack_funcs(("getrf", "getrs"), (self._below,))
+        scaled = self._below / self._below[:, [forms.decays.real.argmin()]]
+        self._scales = 1 / abs(scaled).max(axis=0)
+        landing: Any = strip.landing().transposed().to_scipy()
+        falls = landing @ _in_levels(forms, range(len(strip.downs)), self._scales)
+
+        self.through = np.zeros((len(rates), len(falls)))
+        np.multiply(self._below, self._scales, out=scaled)
+        # Unlike lu_factor, this does not warn of dependent forms, which the residual shows.
+        getrf: Any = lapack.zgetrf if np.iscomplexobj(scaled) else lapack.dgetrf
         with serial_blas:
-            scaled = np.multiply(self._below, self._scales[:, None], order="F")
-            self._factors = factor(scaled, overwrite_a=True)[:2]
-            scaled = np.multiply(falls, self._scales[:, None], order="F")
-            through = self._solve(*self._factors, scaled, overwrite_b=True)[0].real
-        # Rounding leaves a rate that should be tiny on either side of 0. The residual counts it.
-        self.through = np.zeros((len(rates), falls.shape[1]))
-        self.through[self._rising] = through.clip(0)
-        self.residual = float(
-            abs(self.through.sum(axis=1)[self._rising] / rates[rates > 0] - 1).max()
-        )
+            self._factors = getrf(scaled.T, overwrite_a=True)[:2]
+            for first in range(0, len(falls), _COLUMNS_AT_ONCE):
+                some = slice(first, first + _COLUMNS_AT_ONCE)
+                found = lu_solve(self._factors, falls[some].T, overwrite_b=True, check_finite=False)
+                # Rounding leaves a tiny rate on either side of 0. The residual counts that.
+                self.through[self._rising, some] = np.maximum(found.real, 0)
+        returning = self.through.sum(axis=1)[self._rising]
+        self.residual = float(abs(returning / rates[self._rising] - 1).max())
 
     def tail(self, below: Floats) -> FormTail:
         wanted, coefficients = below[self._rising], np.zeros(len(self._rising), self._below.dtype)
         with serial_blas:
             for _ in range(2):  # the second pass refines the first
-                missing = wanted - coefficients @ self._below
-                coefficients += self._solve(*self._factors, missing, trans=1)[0] * self._scales
+                missing = wanted - self._below @ coefficients
+                coefficients += (
+                    lu_solve(self._factors, missing, 1, check_finite=False) * self._scales
+                )
         return FormTail(self._forms, coefficients)
 
 
-def _in_levels(forms: Forms, levels: range) -> Numbers:
-    powers = np.exp(-np.outer(forms.decays, levels))
-    return (powers[:, :, None] * forms.vectors[:, None]).reshape(len(powers), -1)
+def _in_levels(forms: Forms, levels: range, scales: Floats | float = 1.0) -> Numbers:
+    powers = np.exp(-np.outer(levels, forms.decays)) * scales
+    return np.asarray(powers[:, None] * forms.vectors.T).reshape(-1, len(forms.decays))
 
 
 def require_room(strip: Strip) -> None:

@@ -1,13 +1,16 @@
 """The lowest states of a `SeparableQueue`: those below level 0, and then the levels from 0 on."""
 
 import itertools
+import math
 import numbers
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
+from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices
 from qbdcore.chains._rules import Rules, explore
@@ -21,12 +24,36 @@ class Floor(NamedTuple):
     levels: Indices
     numbers: dict[Any, int]  # of the states below level 0
 
+    def number(self, state: Any, counts: tuple[int, ...]) -> int:
+        """The place of any state, with the levels from 0 on going on for ever."""
+        if (phase := phase_number(state, counts)) is not None:
+            return len(self.numbers) + int(state[0]) * math.prod(n + 1 for n in counts) + phase
+        if not isinstance(state[1], Hashable) or state not in self.numbers:
+            raise ModelError(
+                f"{checks.shown(state)} is not a state of this chain. "
+                f"Those below level 0 are {checks.shown(list(self.numbers))}."
+            )
+        return self.numbers[state]
+
+    def raised(self, strip: Strip, top: int) -> "Floor":
+        """With the levels up to `top`."""
+        size = len(self.numbers) + (top + 1) * strip.phases
+        rates = sum(len(block.values) for block in (*strip.downs, strip.local, *strip.ups))
+        what = f"following {counted(size)} states over time"
+        require_memory(100 * (size + top * rates), what, "Use fewer servers or an earlier time.")
+        higher = strip.above_listed(top + 1).placed(len(self.numbers), len(self.numbers), size)
+        levels = np.append(self.levels, np.arange(strip.listed, top + 1).repeat(strip.phases))
+        return Floor(self.moves.placed(0, 0, size) + higher, levels, self.numbers)
+
 
 def below_zero(strip: Strip) -> Moves:
     """The jumps from the listed levels that would end below 0, by the phase that they end in."""
     deep = np.arange(strip.listed)[:, None]
     return Moves.total(
-        [Moves.from_dense(1.0 * (deep < jump)).kron(x) for jump, x in enumerate(strip.downs, 1)]
+        [
+            Moves.from_dense((deep < jump).astype(float)).kron(x)
+            for jump, x in enumerate(strip.downs, 1)
+        ]
     )
 
 
@@ -79,8 +106,8 @@ def _require_fit(
         state = missed.argmax()
         raise ModelError(
             f"in state {checks.shown(states[state])}, boundary gives moves at a total rate of "
-            f"{given[state]:.12g}, but the jumps below 0 that they replace have {lost[state]:.12g}. "
-            "List those jumps and no others."
+            f"{given[state]:.12g}, but the jumps below 0 that they replace have "
+            f"{lost[state]:.12g}. List those jumps and no others."
         )
 
 

@@ -1,9 +1,7 @@
 """Servers that each have a service time of their own (Selen, examples 3.1 and 3.3)."""
 
-import math
-from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,21 +9,18 @@ from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
-from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
-from qbdcore._types import Floats, Indices
+from qbdcore._types import Floats
 from qbdcore._value import Value
 from qbdcore.distributions._exponential_sums import Numbers
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
 from qbdcore.distributions._phases import Phases, side_by_side
 from qbdcore.models._many_servers.arguments import one_or_more
-from qbdcore.models._queue.servers import ServerPool, state_count
 from qbdcore.models._separable.expansion import ProductForms
 from qbdcore.models._separable.journey import duration_of
-from qbdcore.models._separable.planes import Planes
+from qbdcore.models._separable.kinds import Kinds
 from qbdcore.models._separable.station import (
     Problem,
-    Station,
     StationSolution,
     checked_options,
     poisson_decays,
@@ -77,95 +72,13 @@ class HeterogeneousQueue(Value):
                 f"{rate:.6g} customers arrive in a unit of time, and the servers can serve "
                 f"{kinds.capacity:.6g} together. Add a server, or speed one up.",
             )
-        batches = poisson_rates(self.arrivals)
-        stiffness = math.inf if batches is None else kinds.stiffness(rate)
-        problem = Problem(kinds.station(), self.arrivals, load, kinds.planes(batches), stiffness)
+        planes, stiffness = kinds.planes(self.arrivals), kinds.stiffness(self.arrivals)
+        problem = Problem(kinds.station(), self.arrivals, load, planes, stiffness)
         return HeterogeneousSolution(self, kinds, problem, method, tol)
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """The counts at time t after an empty start, as from `Queue.transient`."""
-        return Kinds(self.services).station().transient(self.arrivals, 0, t, tol)
-
-
-class Kinds:
-    """The different services, in the order of their first servers, with how many have each."""
-
-    def __init__(self, services: Sequence[PhaseType]) -> None:
-        tally = Counter(services)
-        self.services, self.counts = list(tally), list(tally.values())
-        self.chains = [service._chain.trimmed() for service in self.services]
-        self.capacity = math.fsum(count / service.mean() for service, count in tally.items())
-
-    def stiffness(self, arrival_rate: float) -> float:
-        """About how many moves the longest service lasts."""
-        fastest = [(chain.moves.row_sums() + chain.exits).max() for chain in self.chains]
-        longest = max(service._visited._remaining.max() for service in self.services)
-        return float((arrival_rate + np.dot(self.counts, fastest)) * longest)
-
-    def planes(self, batches: dict[int, float] | None) -> Planes | str:
-        """While all are busy, exponential servers are no more than a shared rate of departure."""
-        if batches is None:
-            return "the arrivals are not Poisson"
-        if (most := max(len(chain.exits) for chain in self.chains)) != 2:
-            return f"it needs services of two phases, but the longest has {most}"
-        servers, counts, shared = [], [], {**batches, -1: 0.0}
-        for chain, count in zip(self.chains, self.counts, strict=True):
-            if len(chain.exits) == 1:
-                shared[-1] += count * float(chain.exits[0])
-            else:
-                servers.append({0: chain.moves.dense(), -1: np.outer(chain.exits, chain.initial)})
-                counts.append(count)
-        return Planes.of(servers, counts, shared)
-
-    def station(self) -> Station:
-        """The states of all kinds side by side, put in the order of the number busy."""
-        self._require_room()
-        pools = list(map(ServerPool, self.chains, self.counts))
-        sizes = [pool.advance.size for pool in pools]
-        digits = np.indices(sizes).reshape(len(pools), -1) if len(pools) <= 64 else None
-        assert digits is not None
-        busy = np.array(
-            [
-                np.repeat(np.arange(len(p.edges) - 1), np.diff(p.edges))[d]
-                for p, d in zip(pools, digits, strict=True)
-            ]
-        )
-        order = np.argsort(busy.sum(axis=0), kind="stable")
-        self.busy: Indices = busy[:, order]
-        present, servers = self.busy.sum(axis=0), sum(self.counts)
-        idle = np.subtract(np.array(self.counts)[:, None], busy)
-
-        def side_by_side(blocks: list[Moves]) -> Moves:
-            return reduce(Moves.kron_sum, blocks)
-
-        serving = side_by_side([pool.advance + pool.finish for pool in pools]).among(order)
-        starts = [
-            pool.start.scaled_rows(count - np.repeat(np.arange(count + 1.0), np.diff(pool.edges)))
-            for pool, count in zip(pools, self.counts, strict=True)
-        ]
-        join = side_by_side(starts).among(order).scaled_rows(1 / np.maximum(servers - present, 1))
-        advance = side_by_side([p.advance.block(p.all_busy, p.all_busy) for p in pools])
-        finish = side_by_side(
-            [
-                p.finish.block(p.all_busy, p.one_idle) @ p.start.block(p.one_idle, p.all_busy)
-                for p in pools
-            ]
-        )
-        return Station(serving, join, present, present, present == servers, advance, finish)
-
-    def _require_room(self) -> None:
-        pairs = [(len(chain.exits), n) for chain, n in zip(self.chains, self.counts, strict=True)]
-        states = math.prod(state_count(phases + 1, count) for phases, count in pairs)
-        all_busy = math.prod(state_count(phases, count) for phases, count in pairs)
-        moves = sum(
-            (len(c.moves.values) + np.count_nonzero([c.exits, c.initial])) * n / (n + len(c.exits))
-            for c, n in zip(self.chains, self.counts, strict=True)
-        )
-        require_memory(
-            states * (400 + 120 * math.ceil(moves)) + 64 * all_busy**2,
-            f"{sum(self.counts)} servers of {len(pairs)} kinds, with {counted(states)} states,",
-            "Use fewer kinds of server or fewer phases; servers with equal services cost little.",
-        )
+        return Kinds(self.services).station().transient(self.arrivals, t, tol)
 
 
 class HeterogeneousSolution(StationSolution):
@@ -204,8 +117,8 @@ class HeterogeneousSolution(StationSolution):
         super().__init__(model, problem, method, tolerance)
         listed = kinds.busy.shape[1]
         shares = (kinds.busy * self._shares[:listed]).sum(axis=1) / kinds.counts
-        by_service = dict(zip(kinds.services, shares + self._shares[listed:].sum(), strict=True))
-        self._set(utilizations=np.array([by_service[x] for x in model.services]), _kinds=kinds)
+        busy = np.minimum(shares + self._shares[listed:].sum(), 1)  # a sum may round above it
+        self._set(utilizations=busy[kinds.of_server], _kinds=kinds)
 
     @cached_property
     def sojourn(self) -> PhaseType:

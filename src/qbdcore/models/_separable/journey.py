@@ -58,9 +58,9 @@ def journey(
     ]
     power = ratio
     for height, down in enumerate(servers.downs, 1):
-        within += power @ down.kron(same_kind).to_scipy()
+        within += _times(power, down.kron(same_kind))
         for beyond, longer in enumerate(servers.downs[height:], 1):
-            rates = Moves.from_dense(power @ longer.kron(any_kind).to_scipy())
+            rates = Moves.from_dense(_times(power, longer.kron(any_kind)))
             falls.append(rates.placed(top, top - beyond * phases, top + ways))
         power = product(power, ratio) if height < len(servers.downs) else power
 
@@ -79,6 +79,10 @@ def journey(
     )
     flows = np.append(found[:top], tail.entries[order] * scale)[kept]
     return Journey(flows, moves.among(kept), leaving, kept[:-ways])
+
+
+def _times(dense: Floats, moves: Moves) -> Floats:
+    return np.asarray(dense @ moves.to_scipy())
 
 
 def duration_of(flows: Phases) -> PhaseType:

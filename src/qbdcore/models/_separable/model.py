@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy, unstable
-from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats
 from qbdcore._value import Frozen, Value
@@ -21,6 +20,7 @@ from qbdcore.distributions._count import Count
 from qbdcore.distributions._exponential_sums import ExponentialMixture
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.models._many_servers.arguments import counts_of, one_or_more, rate_or_zero
+from qbdcore.models._many_servers.transient import Listing, counts_at
 from qbdcore.models._separable.expansion import ProductForms
 from qbdcore.models._separable.floor import Floor, below_zero, phase_number, reflecting, ruled
 from qbdcore.models._separable.journey import duration_of, journey
@@ -172,21 +172,34 @@ class SeparableQueue(Value):
                 f"the level rises at a mean rate of {rise:.6g} and falls at {fall:.6g}. "
                 "Lower up or the arrivals, or raise down.",
             )
-        phases = math.prod(count + 1 for count in self.counts)
-        require_memory(
-            64 * (phases * max(planes.rises, planes.falls)) ** 2,
-            f"{counted(sum(self.counts))} servers, with {counted(phases)} phases,",
-            "Use fewer kinds of server, and counts for those that are alike.",
-        )
-        blocks = planes.blocks()
-        strip = Strip(
-            blocks[planes.falls - 1 :: -1], blocks[planes.falls], blocks[planes.falls + 1 :]
-        )
-        floor = (
-            reflecting(strip) if self.boundary is None else ruled(strip, self.counts, self.boundary)
-        )
+        strip, floor = self._lowest_states(planes)
         steady = steady_state(Chain(floor.moves, floor.levels, strip, load, planes), method, tol)
         return SeparableSolution(self, floor, steady)
+
+    def transient(
+        self, t: ArrayLike, tol: float = 1e-12, *, start: tuple[int, Any] | None = None
+    ) -> Any:
+        """The `level` at time t, or a list for several times.
+
+        The chain starts in the state `start`: by default at level 0, with all servers in phase 0.
+        """
+        strip, floor = self._lowest_states(self._planes())
+        start = (0, (0,) * len(self.counts)) if start is None else start
+        number = floor.number(start, self.counts)
+
+        def listed(top: int) -> Listing:
+            moves, levels, _ = floor.raised(strip, top)
+            return Listing(moves, np.eye(1, number + 1, number)[0], {"level": levels})
+
+        return counts_at(t, tol, listed, max(start[0], strip.listed), batch=len(strip.ups))
+
+    def _lowest_states(self, planes: Planes) -> tuple[Strip, Floor]:
+        planes.require_room("servers")
+        blocks, falls = planes.blocks(), planes.falls
+        strip = Strip(blocks[falls - 1 :: -1], blocks[falls], blocks[falls + 1 :])
+        if self.boundary is None:
+            return strip, reflecting(strip)
+        return strip, ruled(strip, self.counts, self.boundary)
 
     def _planes(self) -> Planes:
         batches = None if self.arrivals is None else poisson_rates(self.arrivals)
@@ -220,12 +233,12 @@ class SeparableSolution(Frozen):
     accuracy: Accuracy
     _counts: tuple[int, ...]
     _planes: Planes
-    _numbers: dict[Any, int]  # of the states below level 0
+    _floor: Floor
     _steady: Steady
 
     def __init__(self, model: SeparableQueue, floor: Floor, steady: Steady) -> None:
         self._set(level=steady.count(), accuracy=steady.accuracy, _steady=steady)
-        self._set(_counts=model.counts, _planes=model._planes(), _numbers=floor.numbers)
+        self._set(_counts=model.counts, _planes=model._planes(), _floor=floor)
 
     @property
     def product_forms(self) -> ProductForms | None:
@@ -240,12 +253,7 @@ class SeparableSolution(Frozen):
         """The probability of one state, `(level, phases)`."""
         if (number := phase_number(state, self._counts)) is not None:
             return float(self.probabilities(state[0]).flat[number])
-        if state not in self._numbers:
-            raise ModelError(
-                f"{checks.shown(state)} is not a state of this chain. "
-                f"Those below level 0 are {checks.shown(list(self._numbers))}."
-            )
-        return float(self._steady.weights[self._numbers[state]])
+        return float(self._steady.weights[self._floor.number(state, self._counts)])
 
     @cached_property
     def wait(self) -> ExponentialMixture | PhaseType:
@@ -280,7 +288,7 @@ class SeparableSolution(Frozen):
     def _found(self, batches: Floats) -> tuple[Floats, float, float]:
         """The rates of the customers who find each listed state from level 0 on; less; and any."""
         steady, (moves, levels, strip, *_) = self._steady, self._steady.chain
-        rows, first = steady.rows(range(strip.listed)), len(self._numbers)
+        rows, first = steady.rows(range(strip.listed)), len(self._floor.numbers)
         found = np.zeros(rows.shape)
         for ahead, rate in enumerate(batches[::-1].cumsum()[::-1]):
             found[ahead:] += rate * rows[: len(rows) - ahead]

@@ -8,12 +8,14 @@ eigenvectors, one for each server, whose eigenvalues sum to 0. That is (3.15) an
 Throughout, alpha is held as its decay, -log(alpha), which keeps the digits of 1 - alpha too.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._exponential_sums import Numbers
@@ -42,7 +44,8 @@ class Planes(NamedTuple):
         shared: dict[int, float],
     ) -> "Planes":
         """From blocks by jump. The `shared` jumps change no phase, and are spread over all."""
-        jumps = [jump for blocks in (*servers, shared) for jump, x in blocks.items() if np.any(x)]
+        jumps = [jump for blocks in servers for jump, block in blocks.items() if block.any()]
+        jumps += [jump for jump, rate in shared.items() if rate]
         falls, rises = -min([-1, *jumps]), max([1, *jumps])
         rates = np.zeros((len(servers), falls + 1 + rises, 2, 2))
         for kind, blocks in enumerate(servers):
@@ -76,6 +79,15 @@ class Planes(NamedTuple):
         """About how many moves the slowest server takes to forget its phase."""
         fastest = self.counts @ self.rates.sum(axis=(1, 3)).max(axis=1)
         return float(fastest / self.switching.sum(axis=1).min())
+
+    def require_room(self, noun: str) -> None:
+        counts = self.counts.tolist()
+        phases = math.prod(count + 1 for count in counts)
+        require_memory(
+            64 * (phases * max(self.rises, self.falls)) ** 2,
+            f"{counted(sum(counts))} {noun} of {len(counts)} kinds, with {counted(phases)} phases,",
+            f"Use fewer {noun}, or make more of them one kind.",
+        )
 
     def blocks(self) -> list[Moves]:
         """For each jump, the rates between the numbers of each kind that are in phase 1 (3.5)."""

@@ -116,11 +116,12 @@ def _polished(
 
 def _vectors(counts: Indices, minus: Indices, factors: Numbers) -> Numbers:
     """(3.50): among alike servers, the coefficients of the product of their 1 + beta z."""
-    vectors = np.ones((len(minus), 1), factors.dtype)
+    vectors = np.ones((1, len(minus)), factors.dtype)  # a column each, which suits LAPACK
     for kind in range(len(counts) - 1, -1, -1):
-        own = np.eye(1, counts[kind] + 1, dtype=factors.dtype).repeat(len(minus), axis=0)
+        own = np.zeros((counts[kind] + 1, len(minus)), factors.dtype)
+        own[0] = 1
         for server in range(counts[kind]):
             beta = np.where(server < minus[:, kind], factors[:, kind, 1], factors[:, kind, 0])
-            own[:, 1:] += beta[:, None] * own[:, :-1]
-        vectors = (own[:, :, None] * vectors[:, None]).reshape(len(minus), -1)
-    return vectors
+            own[1:] += beta * own[:-1]
+        vectors = (own[:, None] * vectors).reshape(len(own) * len(vectors), len(minus))
+    return vectors.T

@@ -15,14 +15,13 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
-from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
-from qbdcore._types import Floats
 from qbdcore._value import Value
 from qbdcore.distributions._exponential_sums import Numbers
 from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.models._many_servers.arguments import counts_of, one_or_more
+from qbdcore.models._many_servers.birth_death import birth_death_shares
 from qbdcore.models._separable.expansion import ProductForms
 from qbdcore.models._separable.journey import duration_of
 from qbdcore.models._separable.planes import Planes
@@ -85,7 +84,7 @@ class OnOffQueue(Value):
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """The counts at time t after an empty start, as from `Queue.transient`."""
-        return self._station().transient(_merged(self._planes()), 0, t, tol)
+        return self._station().transient(_merged(self._planes()), t, tol)
 
     def _tally(self) -> Counter[IPP]:
         tally: Counter[IPP] = Counter()
@@ -95,12 +94,6 @@ class OnOffQueue(Value):
 
     def _planes(self) -> Planes:
         tally = self._tally()
-        phases = math.prod(count + 1 for count in tally.values())
-        require_memory(
-            64 * phases**2,
-            f"{counted(tally.total())} sources of {len(tally)} kinds, with {counted(phases)} phases,",
-            "Use fewer sources, or make more of them equal.",
-        )
         sources = [
             {0: np.array([[0, x.on_rate], [x.off_rate, 0]]), 1: np.diag([0, x.peak_rate])}
             for x in tally
@@ -124,25 +117,13 @@ def _source(name: str, value: object) -> IPP:
 
 def _merged(planes: Planes) -> MAP:
     """All sources as one stream, whose phase is the number on of each kind."""
+    planes.require_room("sources")
     _, silent, arriving = planes.blocks()
-    shares = (
-        _binomial(count, *rates)
-        for count, rates in zip(planes.counts, planes.switching, strict=True)
-    )
-    return MAP._of(silent, arriving, True, reduce(np.kron, shares))
-
-
-def _binomial(count: int, on_rate: float, off_rate: float) -> Floats:
-    """The probability of each number on, built outwards from the largest."""
-    on = np.arange(1.0, count + 1)
-    rises, falls = (count + 1 - on) * on_rate, on * off_rate
-    mode = int((rises > falls).sum())
-    below, above = (
-        (falls[:mode] / rises[:mode])[::-1].cumprod(),
-        (rises[mode:] / falls[mode:]).cumprod(),
-    )
-    weights = np.concatenate([below[::-1], [1], above])
-    return np.asarray(weights / weights.sum())
+    shares = np.ones(1)
+    for count, (on_rate, off_rate) in zip(planes.counts, planes.switching, strict=True):
+        on = np.arange(1.0, count + 1)
+        shares = np.outer(shares, birth_death_shares(on[::-1] * on_rate, on * off_rate)).ravel()
+    return MAP._of(silent, arriving, True, shares)
 
 
 class OnOffSolution(LabelledSolution):

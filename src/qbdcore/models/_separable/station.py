@@ -87,15 +87,23 @@ class Station(NamedTuple):
             [same_servers.kron(batch) for batch in stream._batches],
         )
 
-    def transient(self, stream: MAP | BMAP, start: int, t: ArrayLike, tol: float) -> Any:
-        """From one state of the servers, with the stream in its steady state."""
+    def transient(
+        self, stream: MAP | BMAP, t: ArrayLike, tol: float, start: int = 0, label: str = ""
+    ) -> Any:
+        """From one state of the servers, with the stream in its steady state.
+
+        If every level has the same phases of the servers, `label` may name their count.
+        """
         servers, phases = int(self.present[-1]), stream.phases
         initial = np.pad(stream._epochs._stationary, (start * phases, 0))
 
         def listed(top: int) -> Listing:
             station = self.raised(top - servers)
-            counts = station.present, station.present - station.in_service
-            return Listing(station.moves(stream), *(x.repeat(phases) for x in counts), initial)
+            present, busy = station.present.repeat(phases), station.in_service.repeat(phases)
+            counts = {"customers": present, "waiting": present - busy}
+            if label:
+                counts[label] = np.arange(len(present)) // phases % self.advance.size
+            return Listing(station.moves(stream), initial, counts)
 
         return counts_at(t, tol, listed, servers, batch=len(stream._batches))
 

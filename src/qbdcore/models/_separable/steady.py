@@ -14,7 +14,7 @@ from qbdcore._numerics.passage.methods import WAY_METHODS
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._exponential_sums import ExponentialMixture, Numbers
-from qbdcore.distributions._parts import Listed
+from qbdcore.models._many_servers.transient import count_of
 from qbdcore.models._separable import expansion
 from qbdcore.models._separable.boundary import listed_weights
 from qbdcore.models._separable.expansion import SEPARATION, FormExcursions, FormTail, ProductForms
@@ -60,8 +60,7 @@ class Steady:
         listed, reached = strip.listed * strip.phases, len(strip.ups) * strip.phases
         above = len(strip.ups) + len(strip.downs)
         near = np.append(self.weights[-listed:], self.tail.rows(range(above)))
-        repeating = strip.moves(strip.listed + above)
-        others = repeating.where(np.maximum(repeating.rows, repeating.columns) >= listed)
+        others = strip.above_listed(strip.listed + above)
         inflow = np.pad(moves.flow_from(self.weights), (0, reached))
         rates = np.append(moves.row_sums(), np.tile(strip.outflow(), len(strip.ups)))
         inflow[-listed - reached :] += others.flow_from(near)[: listed + reached]
@@ -71,9 +70,7 @@ class Steady:
 
     def count(self) -> Count:
         """The distribution of the level."""
-        lowest = int(self.chain.levels.min())
-        masses = np.bincount(self.chain.levels - lowest, self.weights).astype(float)
-        return Count([Listed(masses), self.tail.part()], lowest)
+        return count_of(self.chain.levels, self.weights, self.tail.part())
 
     def rows(self, levels: range) -> Floats:
         """The probabilities of the phases of some levels that repeat."""

@@ -37,6 +37,11 @@ class Strip(NamedTuple):
         shifts = (Moves.shift(levels, i - len(self.downs)) for i in range(len(blocks)))
         return Moves.total(list(map(Moves.kron, shifts, blocks)))
 
+    def above_listed(self, levels: int) -> Moves:
+        """Those of `moves` that start or end above the listed levels."""
+        moves = self.moves(levels)
+        return moves.where(np.maximum(moves.rows, moves.columns) >= self.listed * self.phases)
+
     def outflow(self) -> Floats:
         return np.asarray(sum(block.row_sums() for block in (*self.downs, self.local, *self.ups)))
 

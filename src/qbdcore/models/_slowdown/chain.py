@@ -121,7 +121,8 @@ def _listed(rates: Rates, returns: Floats, places: int) -> Upper:
     returns = returns + rates.arrival * above.returns()
     full = _full_level(returns)
     times, exponent = above.occupancy(rates.arrival * full)
-    doubt = _doubt(rates, returns, full, places)
+    leaving = rates.servers * rates.slow + rates.abandonment * np.arange(1.0, places + 1)
+    doubt = _doubt(rates, full, _log2_stay(rates.arrival / leaving), lambda: returns)
     return Upper(full, times.sum(), exponent, lambda scale: ListedLine(times.T * scale), doubt)
 
 
@@ -135,7 +136,16 @@ def _long(rates: Rates, returns: Floats, places: int) -> Upper:
     edges, missing = phases * np.arange(_SHORT_LEVELS + 1), places + 1 - _SHORT_LEVELS
     levels = solve_finite(ShortChain(Moves.total(moves), edges, _SEAM, missing))
     full = levels.probabilities(0)
-    return Upper(full, levels.mass_without(0), 0, lambda scale: LongLine(levels, scale))
+    stay = places * math.log2(max(rates.slow_load, 1))
+
+    def with_shorter_line() -> Floats:
+        """That enters the slow regime more rarely still."""
+        return np.asarray(returns + rates.arrival * Columns(*rates[:4], 4 * phases).returns())
+
+    doubt = _doubt(rates, full, stay, with_shorter_line)
+    if not full.argmax():  # no more flow was lost than comes down so long a line
+        doubt += min(0, math.log2(places) - stay - math.log2(_LOST))
+    return Upper(full, levels.mass_without(0), 0, lambda scale: LongLine(levels, scale), doubt)
 
 
 def _full_level(returns: Floats) -> Floats:
@@ -145,24 +155,28 @@ def _full_level(returns: Floats) -> Floats:
     return full
 
 
-def _doubt(rates: Rates, returns: Floats, full: Floats, places: int) -> float:
-    """A regime that is entered too rarely for doubles may still last long enough to matter."""
+def _doubt(rates: Rates, full: Floats, line_stay: float, censored: Callable[[], Floats]) -> float:
+    """A regime that is entered too rarely for doubles may still last long enough to matter.
+
+    `censored()` gives the rates between the phases of the full level.
+    """
     if rates.slow_load <= 1 or full.min() >= _SMALLEST:
         return -math.inf
-    others = np.delete(np.arange(len(full)), anchor := full.argmax())
+    returns, others = censored(), np.delete(np.arange(len(full)), anchor := full.argmax())
     try:
         until_anchor = MMatrix(returns[np.ix_(others, others)], returns[others, anchor])
     except SingularError:
         return math.inf
-    longest = np.nan_to_num(until_anchor.solve(np.ones(len(others))).max(), nan=math.inf)
+    longest = np.nan_to_num(until_anchor.solve(np.ones(len(others))).max(), nan=math.inf, posinf=math.inf)
     # The stays of the all-slow line and of the all-fast servers, where their entry is in doubt.
-    line = rates.servers * rates.slow + rates.abandonment * np.arange(1, places + 1)
-    stays = [
-        np.log2(rates.arrival / line).clip(0).sum() * (full[0] < _SMALLEST),
-        np.log2(rates.fast * np.arange(1, len(full)) / rates.arrival).clip(0).sum()
-        * (full[-1] < _SMALLEST),
-    ]
+    idle_stay = _log2_stay(rates.fast * np.arange(1.0, len(full)) / rates.arrival)
+    stays = line_stay * (anchor > 0 and full[0] < _SMALLEST), idle_stay * (full[-1] < _SMALLEST)
     return math.log2(_LOST) + math.log2(max(longest, 1)) + float(max(stays))
+
+
+def _log2_stay(ratios: Floats) -> float:
+    """Of an excursion from the full level, by the ratios of the masses of successive levels."""
+    return float(np.log2(ratios.clip(1)).sum())
 
 
 def _two_regimes() -> ConvergenceError:

@@ -63,7 +63,7 @@ class DiffusionLimit(Frozen):
         return self.delay_probability / self.margin - self.margin
 
     def _beyond(self, x: Floats) -> Floats:
-        return self.delay_probability * np.exp(-self.margin * x.clip(0))
+        return np.asarray(self.delay_probability * np.exp(-self.margin * x.clip(0)))
 
     def __repr__(self) -> str:
         return f"<diffusion limit: delay probability {self.delay_probability:.6g}>"

@@ -11,6 +11,9 @@ from qbdcore.chains._levels import Levels
 from qbdcore.distributions._parts import Listed, Part, Stretched
 from qbdcore.distributions._tails import DenseTail
 
+# Finding one level of a long line costs about as much as listing this many.
+_DESCENT_COST = 100
+
 
 class Line(ABC):
     """`parts` is the distribution of the number waiting, from 1 on."""
@@ -58,7 +61,9 @@ class LongLine(Line):
     def __init__(self, levels: Levels, scale: float) -> None:
         unscaled, seam = levels.middle, levels.chain.seam
         assert isinstance(unscaled, Stretch)
-        middle = Stretch(unscaled._strip, unscaled._flows * scale, unscaled._occupancy)
+        self._middle = middle = Stretch(
+            unscaled._strip, unscaled._flows * scale, unscaled._occupancy
+        )
         self._levels = Levels(levels.chain, levels.weights * scale, levels.accuracy, middle)
         masses, self.residual = self._levels.masses, levels.accuracy.residual
         self.parts = [Listed(masses[1:seam]), Stretched(middle), Listed(masses[seam:])]
@@ -66,5 +71,10 @@ class LongLine(Line):
         self.blocked, self.unblocked = float(masses[-1]), float(masses[1:-1].sum()) + middle.mass
 
     def rows(self, lengths: range) -> Floats:
-        rows = [self._levels.probabilities(length) for length in lengths]
-        return np.reshape(rows, (len(lengths), len(self.phase_totals)))
+        if len(lengths) * _DESCENT_COST > self._middle.length:
+            seam = self._levels.chain.seam
+            ends = self._levels.weights.reshape(-1, len(self.phase_totals))
+            rows = np.vstack([ends[:seam], self._middle.listed, ends[seam:]])
+            return rows[lengths.start : lengths.stop]
+        some = [self._levels.probabilities(length) for length in lengths]
+        return np.reshape(some, (len(lengths), len(self.phase_totals)))

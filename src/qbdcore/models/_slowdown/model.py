@@ -34,6 +34,8 @@ _Bound = TypeVar("_Bound")
 
 _METHODS = ("auto", "column_sweep", "first_passage")
 _UNDERFLOW = 5e-324
+# The wait has phases for each place, so that of a longer line is left out of a summary.
+_LONGEST_PRINTED = 100_000
 
 
 class Bounds(NamedTuple, Generic[_Bound]):
@@ -198,7 +200,8 @@ class SlowdownQueue(Value):
             states.moves(fast * self.fast_rate, -1, fast - 1),
             states.moves(leaving, -1, fast),
         ]
-        return Listing(Moves.total(moves), present, present - busy, np.ones(1))
+        counts = {"customers": present, "waiting": present - busy, "undelayed": fast}
+        return Listing(Moves.total(moves), np.ones(1), counts)
 
 
 def _cut(rates: Rates, share: float, places: int | None) -> tuple[int, float]:
@@ -244,7 +247,6 @@ class SlowdownSolution(ServersSolution):
         The method, its measured residual, and any mass beyond a cut.
     """
 
-    _measures = (*ServersSolution._measures, "blocking_probability", "abandonment_probability")
     waiting: Count
     undelayed: Count
     blocking_probability: float
@@ -286,6 +288,11 @@ class SlowdownSolution(ServersSolution):
         residual = max(residual, abs((self.throughput + giving_up) / self._admitted - 1))
         audited(method, residual, rates.slow_load if places is None else 0)
         self._set(accuracy=Accuracy(method, residual, beyond * (delayed + blocked)))
+
+        measures = (*self._measures, "blocking_probability", "abandonment_probability", "undelayed")
+        if (places or 0) > _LONGEST_PRINTED:
+            measures = (*(x for x in measures if x not in ("wait", "sojourn")), "mean_sojourn")
+        self._set(_measures=measures)
 
     @cached_property
     def wait(self) -> PhaseType:
@@ -330,6 +337,6 @@ class SlowdownSolution(ServersSolution):
         assert self._places is not None
         longest = min(int(self.waiting.isf(_UNDERFLOW)), self._places - 1)
         phases = (longest + 1) * len(full)
-        require_room(phases, 3 * phases, "Use waiting or mean_sojourn, or a smaller capacity.")
+        require_room(phases, 2 * phases, "Use waiting or mean_sojourn, or a smaller capacity.")
         found = np.vstack([full, self._line.rows(range(1, longest + 1))]) / admitted
         return wait.in_listed_line(rates, found, undelayed)

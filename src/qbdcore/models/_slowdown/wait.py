@@ -4,13 +4,19 @@ Those ahead in the line will all be slow, so the wait ends after a number of dep
 which the phase can only fall.
 """
 
-import numpy as np
+import math
 
+import numpy as np
+from numpy.typing import NDArray
+
+from qbdcore._kernels.dense import product
 from qbdcore._numerics.moves import Moves
-from qbdcore._types import Floats
+from qbdcore._types import Floats, Indices
 from qbdcore.distributions._phases import Phases
 from qbdcore.models._slowdown.line import EndlessLine
 from qbdcore.models._slowdown.rates import Rates
+
+_NEGLIGIBLE = 1e-20
 
 
 def in_endless_line(rates: Rates, full: Floats, line: EndlessLine, undelayed: float) -> Phases:
@@ -20,21 +26,39 @@ def in_endless_line(rates: Rates, full: Floats, line: EndlessLine, undelayed: fl
     inverse(I - R) makes the matrix a generator.
     """
     departures, totals = rates.departures(), line.totals
-    between = line.r @ departures.to_scipy() * totals / totals[:, None]
+    between = product(departures.dense().T, line.r.T).T * totals / totals[:, None]
     moves = Moves.from_dense(between).off_diagonal()
     return Phases(full * totals, undelayed, moves, departures.row_sums() / totals)
 
 
 def in_listed_line(rates: Rates, found: Floats, undelayed: float) -> Phases:
     """`found` is by the number ahead in the line and the phase. The exits are starts of service."""
-    lengths, departures = len(found), rates.departures()
-    one_less = Moves.shift(lengths, -1)
-    moves = one_less.kron(departures)
-    if rates.abandonment:
-        leaving = one_less * (rates.abandonment * np.arange(1, lengths))
-        moves += leaving.kron(Moves.identity(departures.size))
-    starts = np.pad(departures.row_sums(), (0, found.size - departures.size))
-    return Phases(found.ravel(), undelayed, moves, starts, sparse=True)
+    widths = _phases_that_matter(rates, found)
+    firsts, ahead = widths.cumsum() - widths, np.repeat(np.arange(len(found)), widths)
+    fast = np.arange(len(ahead)) - firsts[ahead]
+    fast_ends = fast * rates.fast
+    other_ends = (rates.servers - fast) * rates.slow + ahead * rates.abandonment
+
+    def falls(rate: NDArray[np.floating], fewer: int) -> Moves:
+        at = np.flatnonzero(rate * ahead)
+        targets = firsts[ahead[at] - 1] + fast[at] - fewer
+        return Moves(at, targets, rate[at].astype(float), (len(ahead), len(ahead)))
+
+    moves, starts = falls(fast_ends, 1) + falls(other_ends, 0), fast_ends + other_ends
+    return Phases(found[ahead, fast], undelayed, moves, np.where(ahead, 0.0, starts), sparse=True)
+
+
+def _phases_that_matter(rates: Rates, found: Floats) -> Indices:
+    """For each number ahead, how many phases from 0 on can change a digit of the wait.
+
+    One more fast server raises the density of the wait, at any time, by at most the factor
+    fast / slow. So a phase is left out if, times that factor, a lower one still outweighs it.
+    """
+    phases = np.arange(rates.servers + 1)
+    with np.errstate(divide="ignore"):
+        bounds = np.log(found) + phases * (math.log(rates.fast) - math.log(rates.slow))
+    matters = bounds - math.log(_NEGLIGIBLE) > np.maximum.accumulate(bounds, axis=1)
+    return np.maximum.accumulate((matters * phases).max(axis=1)[::-1])[::-1] + 1
 
 
 def until_served_or_gone(rates: Rates, line: Phases) -> Phases:
@@ -42,13 +66,13 @@ def until_served_or_gone(rates: Rates, line: Phases) -> Phases:
 
 
 def with_service(rates: Rates, line: Phases) -> Phases:
-    """Two more phases hold the slow and the fast service."""
-    slow, size = len(line.exits), len(line.exits) + 2
-    starts = Moves.from_dense(line.exits[:, None]).placed(0, slow, size)
+    """The fast and the slow service come first, so that the phases with mass stay together."""
+    size = len(line.exits) + 2
+    starts = Moves.from_dense(line.exits[:, None]).placed(2, 1, size)
     return Phases(
-        np.append(line.initial, [0, line.atom]),
+        np.append([line.atom, 0], line.initial),
         0.0,
-        line.moves.placed(0, 0, size) + starts,
-        np.append(np.full(slow, rates.abandonment), [rates.slow, rates.fast]),
+        line.moves.placed(2, 2, size) + starts,
+        np.append([rates.fast, rates.slow], np.full(size - 2, rates.abandonment)),
         line.sparse,
     )
