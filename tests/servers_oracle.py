@@ -24,7 +24,7 @@ class Enumerated:
     def __init__(self, stream, top):
         self.silent, self.top = np.array(stream.D0), top
         self.batches = stream.batches if hasattr(stream, "batches") else [stream.D1]
-        self.start = (0, self.empty, len(self.silent) - 1)
+        self.start = (0, self.empty, 0)
 
     def after(self, arrivals, present, servers):
         if not arrivals or present == self.top:

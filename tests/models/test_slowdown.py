@@ -167,6 +167,35 @@ def test_a_huge_capacity_is_no_limit_or_else_is_always_nearly_full():
     close([overloaded.blocking_probability, overloaded.throughput], [0.2, 8])
 
 
+def two_regimes(depth, places):
+    """Four servers are all fast, or all slow under a full line, with a deep valley between."""
+    return with_loads(4, 10 ** (-depth / 8), 10 ** (depth / places), capacity=4 + places)
+
+
+@pytest.mark.parametrize("places", [100, 2300])
+def test_two_regimes_are_weighed_across_a_deep_valley(places):
+    model = two_regimes(90, places)
+    chain, customers = enumerated(model), model.solve().customers
+    general = qc.CTMC.from_rules(chain.start, lambda x: [m for m in chain.rules(x) if m[1] > 0])
+    steady = dict(zip(general.states, general.stationary(), strict=True))
+    close(customers.pmf(range(places + 5)), marginal(steady, lambda state: state[0]), 1e-10)
+    assert min(customers.pmf([0, places + 4])) > 1e-20 > 1e-50 > customers.pmf(10)
+
+
+@pytest.mark.parametrize("places", [100, 2300])
+def test_a_valley_too_deep_for_doubles_is_refused(places):
+    with pytest.raises(qc.ConvergenceError, match="a fast and a slow regime"):
+        two_regimes(370, places).solve()
+
+
+def test_the_wait_keeps_its_smallest_probabilities_without_the_phases_left_out():
+    model = with_loads(6, 0.4, 1.3, capacity=150)
+    wait, (initial, generator) = model.solve().wait, enumerated(model).duration(False)
+    assert wait.phases < len(initial) / 2
+    full, times = qc.PhaseType(initial, generator), [1e-3, 1, 10, 30, 200]
+    close(wait.pdf(times), full.pdf(times), 1e-10)
+
+
 def test_a_thousand_servers_carry_all_that_arrives():
     solution = with_loads(1000, 0.8, 0.98).solve()
     fast = solution.undelayed.mean()

@@ -226,7 +226,7 @@ def test_on_off_sources_are_those_of_the_enumerated_chain(sources, counts):
     chain = OneServer(stream, 2.2, 80)
     assert (solution.accuracy.method == SEPARATION) == all(x.off_rate for x in sources)
     chain.check(solution)
-    on = reduce(np.convolve, ([x.off_rate, x.on_rate] for x in each))
+    on = reduce(np.convolve, np.array([[x.off_rate, x.on_rate] for x in each]))
     close(solution.joint.sum(axis=0), on / on.sum())
     expected = qc.Queue(arrivals=stream, service=qc.Exponential(rate=2.2)).transient(1.5)
     close(model.transient(1.5).customers.pmf(range(6)), expected.customers.pmf(range(6)), 1e-9)

@@ -10,6 +10,7 @@ import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
+from qbdcore._numerics.graphs import reachable
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices
@@ -84,6 +85,11 @@ def ruled(strip: Strip, counts: tuple[int, ...], boundary: Rules) -> Floor:
     levels = np.array([state[0] for state in states], np.intp)
     _require_fit(moves, states, levels, lost, len(strip.ups))
     lower = len(states) - len(repeating)
+    if not (returns := reachable(moves.transposed(), levels >= 0)).all():
+        raise ModelError(
+            f"from {checks.shown(states[returns.argmin()])}, boundary never leads back to level 0. "
+            "List the moves up from the states below 0 too."
+        )
     order = np.roll(np.arange(len(states)), lower)
     moves = moves.among(order) + strip.moves(strip.listed).placed(lower, lower, len(states))
     names = dict(zip(states[len(repeating) :], range(lower), strict=True))

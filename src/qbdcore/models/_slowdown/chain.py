@@ -167,7 +167,9 @@ def _doubt(rates: Rates, full: Floats, line_stay: float, censored: Callable[[], 
         until_anchor = MMatrix(returns[np.ix_(others, others)], returns[others, anchor])
     except SingularError:
         return math.inf
-    longest = np.nan_to_num(until_anchor.solve(np.ones(len(others))).max(), nan=math.inf, posinf=math.inf)
+    longest = np.nan_to_num(
+        until_anchor.solve(np.ones(len(others))).max(), nan=math.inf, posinf=math.inf
+    )
     # The stays of the all-slow line and of the all-fast servers, where their entry is in doubt.
     idle_stay = _log2_stay(rates.fast * np.arange(1.0, len(full)) / rates.arrival)
     stays = line_stay * (anchor > 0 and full[0] < _SMALLEST), idle_stay * (full[-1] < _SMALLEST)
