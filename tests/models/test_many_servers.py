@@ -55,6 +55,12 @@ def test_a_model_prints_pickles_and_is_rebuilt_from_its_arguments(kind, tmp_path
     assert b"qbdcore." not in pickle.dumps(model)
 
 
+def test_breakdowns_too_slow_to_follow_print_the_mean_sojourn(tmp_path, capsys):
+    arrivals = POISSON | {"rate": 50 / 1.1 * (1 - 1e-7)}
+    path = written(tmp_path, "breakdown_queue", {"arrivals": arrivals, "servers": 50, **RATES})
+    close(printed(path, capsys)["mean_sojourn"], qc.read_model(path).solve().sojourn.mean(), 1e-7)
+
+
 def test_a_line_too_long_for_its_wait_prints_the_mean_sojourn(tmp_path, capsys):
     arguments = SLOWDOWN | {"arrival_rate": 6, "capacity": 10**9}
     measures = printed(written(tmp_path, "slowdown_queue", arguments), capsys)

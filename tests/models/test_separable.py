@@ -233,7 +233,7 @@ def test_bad_input_is_named(attempt, message):
 
 
 def test_forms_that_cancel_are_refused_by_name_and_passed_over_by_auto():
-    model = qc.SeparableQueue(servers=[MACHINE], counts=[35], arrivals=qc.Poisson(10))
+    model = qc.SeparableQueue(servers=[MACHINE], counts=[28], arrivals=qc.Poisson(10))
     with pytest.raises(qc.ConvergenceError, match="nearly dependent"):
         model.solve(SEPARATION)
     assert model.solve().product_forms is None

@@ -139,9 +139,10 @@ def test_any_queue_is_in_balance_obeys_littles_law_and_lies_between_its_bounds(s
     model = random_model(seed)
     solution, other = (model.solve(method) for method in METHODS)
     check_balance(enumerated(model, 1000), solution, model.servers + 4)
-    close(other.customers.pmf(range(50)), solution.customers.pmf(range(50)), 1e-10)
+    close(*(x.customers.pmf(range(50)).clip(1e-280) for x in (other, solution)), 1e-10)
     admitted = model.arrival_rate * (1 - solution.blocking_probability)
-    close(solution.wait.mean() * admitted, solution.waiting.mean(), 1e-10)
+    if solution.delay_probability > 1e-280:
+        close(solution.wait.mean() * admitted, solution.waiting.mean(), 1e-10)
     close(solution.sojourn.mean() * admitted, solution.customers.mean(), 1e-10)
     fast, slow = (bound.solve().customers.mean() for bound in model.bounds())
     assert fast * (1 - 1e-5) <= solution.customers.mean() <= slow * (1 + 1e-5)

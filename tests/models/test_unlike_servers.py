@@ -17,6 +17,7 @@ ERLANG, HYPO = qc.Erlang(2, mean=1.0), qc.HypoExponential([1.5, 4.0])
 COXIAN, HYPER = qc.Coxian([1.0, 0.8], [0.25]), qc.HyperExponential([0.3, 0.7], [0.8, 3.0])
 ONE, TWO = qc.Exponential(rate=1), qc.Exponential(rate=2)
 BURSTS = qc.MMPP([[-1, 1], [2, -2]], [0.4, 1.5])
+BURSTY_BATCHES = qc.BMAP([[-1.5, 1], [1.5, -2]], [[[0.2, 0.1], [0, 0.1]], [[0, 0.2], [0.3, 0.1]]])
 LOADS = [1e-6, 1e-2, 0.4, 0.9, 0.999, 1 - 1e-9]
 
 
@@ -38,8 +39,9 @@ def breakdowns(arrivals, servers, failure_rate=0.25, repair_rate=1.0, service_ra
         (qc.Poisson(0.8), [qc.Erlang(3, mean=1), HYPER], False),
         (qc.Poisson(1.5), [ONE, TWO, ONE], False),
         (BURSTS, [ERLANG, TWO], False),
+        (BURSTY_BATCHES, [HYPO, TWO], False),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_unlike_servers_are_those_of_the_enumerated_chain(arrivals, services, separates):
     model = qc.HeterogeneousQueue(arrivals=arrivals, services=services)
@@ -156,8 +158,9 @@ def test_equal_services_make_a_queue(servers):
         (breakdowns(qc.BatchPoisson([0.3, 0.15, 0.1]), 3), True),
         (breakdowns(qc.BatchPoisson([0.3, 0.2]), 3, failure_rate=0), False),
         (breakdowns(BURSTS, 2), False),
+        (breakdowns(BURSTY_BATCHES, 3), False),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_breakdowns_are_those_of_the_enumerated_chain(model, separates):
     solution, chain = model.solve(), Breakdown(model, 130)
@@ -185,7 +188,15 @@ def test_any_breakdowns_are_in_balance_by_every_method(seed):
     down = stats.binom(servers, failure / (repair + failure)).pmf(range(servers + 1))
     close(solution.servers_working.pmf(range(servers + 1)), down[::-1], rtol)
     close(solution.utilization, load * working, rtol)
+    idle = [solution.probability((n, r)) * (r - n) for r in range(servers + 1) for n in range(r)]
+    close(sum(idle), servers * working * (1 - load), rtol)
     close(solution.waiting.mean() + servers * load * working, solution.customers.mean(), rtol)
+
+
+def test_a_root_near_1_keeps_its_digits_when_servers_switch_fast():
+    spare = 2.0**-30
+    model = breakdowns(qc.BatchPoisson([0, (1 - spare) / 4]), 1, 5000, 5000)
+    close(model.solve(SEPARATION).probability((0, 1)), spare / 2, 2e-6)
 
 
 def test_two_hundred_servers_that_break_down_do_not_overflow():
@@ -279,7 +290,7 @@ def test_a_solution_pickles_after_use(method):
 @pytest.mark.parametrize("servers", [25, 2000])
 def test_too_many_unlike_servers_are_refused(servers):
     services = [qc.Erlang(2, rate=1 + i) for i in range(servers)]
-    with pytest.raises(qc.TooLargeError, match="kinds.*fewer kinds of server"):
+    with pytest.raises(qc.TooLargeError, match="would need.*fewer kinds of server"):
         qc.HeterogeneousQueue(arrivals=qc.Poisson(1), services=services).solve()
 
 

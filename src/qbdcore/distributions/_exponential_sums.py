@@ -191,8 +191,8 @@ class ExponentialMixture(Frozen):
             halved = np.where(high < np.inf, (low + high) / 2, 2 * x)
             x, last = np.where((guess >= low) & (guess <= high), guess, halved), x
             if (np.abs(x - last) <= 1e-11 * x).all():
-                break
-        return x
+                return x
+        raise ArithmeticError("the search for a quantile did not end")
 
     def __repr__(self) -> str:
         return f"<mixture of {len(self.rates)} exponentials with mean {self.mean():.6g}>"

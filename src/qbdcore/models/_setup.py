@@ -11,7 +11,8 @@ independent geometric number, and the wait is that of M/M/c plus one setup time.
 exponentials of (3.75), this form holds when b equals a/c too.
 """
 
-from functools import cached_property
+import math
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
@@ -82,12 +83,15 @@ class SetupQueue(Value):
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """The counts at time t after an empty start, as from `Queue.transient`."""
-        return counts_at(t, tol, self._listed, self.servers)
+        # Servers start one at a time, so more than these are on with a chance below 1e-30.
+        starts = self.setup_rate * float(checks.times("t", t).max(initial=0))
+        servers = int(min(self.servers, starts + 12 * math.sqrt(starts) + 50))
+        return counts_at(t, tol, partial(self._listed, servers), servers)
 
-    def _listed(self, top: int) -> Listing:
-        states = Triangle(self.servers, top)
+    def _listed(self, servers: int, top: int) -> Listing:
+        states = Triangle(servers, top)
         present, on = states.present, states.phase
-        starting = (on < np.minimum(present, self.servers)).astype(np.intp)
+        starting = (on < np.minimum(present, servers)).astype(np.intp)
         moves = [
             states.moves(self.arrival_rate * (present < top), 1, on),
             states.moves(self.setup_rate * starting, 0, on + 1),

@@ -33,6 +33,11 @@ class ServersSolution(Frozen):
         """An admitted customer's mean time present, by Little's law."""
         return self.customers.mean() / self._admitted
 
+    def _summarise_without_durations(self) -> None:
+        """For where their percentiles would take minutes, or be refused."""
+        others = (name for name in self._measures if name not in ("wait", "sojourn"))
+        self._set(_measures=(*others, "mean_sojourn"))
+
     def _joint_rows(self, columns: int) -> int:
         """How many levels leave out a mass of at most `tol`."""
         rows = int(self.customers.isf(self._tolerance)) + 1

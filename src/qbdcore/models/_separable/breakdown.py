@@ -29,6 +29,10 @@ from qbdcore.streams._batches import BMAP
 from qbdcore.streams._families import stream
 from qbdcore.streams._map import MAP
 
+# A sojourn with more phases than the first of these is followed step by step. A summary leaves it
+# out if its phases times its mean number of steps exceed the second.
+_MOST_SQUARED, _LONGEST_PRINTED = 800, 1e8
+
 
 class BreakdownQueue(Value):
     """Alike exponential servers that fail, busy or idle, and are each repaired at once.
@@ -108,7 +112,7 @@ class BreakdownQueue(Value):
 
     def _station(self) -> Station:
         servers, phases = self.servers, self.servers + 1
-        require_memory(1000 * phases**2, f"{counted(servers)} servers", "Use fewer servers.")
+        require_memory(2000 * phases**2, f"{counted(servers)} servers", "Use fewer servers.")
         advance, finish = (among_alike(block, servers) for block in self._one_server().values())
         present, working = np.divmod(np.arange(phases**2), phases)
         in_service = np.minimum(present, working)
@@ -150,6 +154,10 @@ class BreakdownSolution(LabelledSolution):
     ) -> None:
         super().__init__(model, problem, method, tolerance)
         self._set(_labels=np.arange(model.servers + 1).repeat(model.arrivals.phases))
+        fastest = model.servers * (model.service_rate + max(model.failure_rate, model.repair_rate))
+        states = problem.station.serving.size
+        if states > _MOST_SQUARED and states * fastest * self.mean_sojourn > _LONGEST_PRINTED:
+            self._summarise_without_durations()
 
     @cached_property
     def servers_working(self) -> Count:

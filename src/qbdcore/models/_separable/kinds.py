@@ -118,8 +118,7 @@ class Kinds:
             own = len(chain.moves.values) + np.count_nonzero([chain.exits, chain.initial])
             moves += own * count / (count + phases)
         _require_room(
-            f"{len(self.of_server)} servers of {len(self.counts)} kinds, "
-            f"with {counted(states)} states,",
+            f"{len(self.of_server)} servers, with {counted(states)} states,",
             states * (400 + 120 * math.ceil(moves)) + 64 * all_busy**2,
         )
 

@@ -85,7 +85,7 @@ class Planes(NamedTuple):
         phases = math.prod(count + 1 for count in counts)
         require_memory(
             64 * (phases * max(self.rises, self.falls)) ** 2,
-            f"{counted(sum(counts))} {noun} of {len(counts)} kinds, with {counted(phases)} phases,",
+            f"{counted(sum(counts))} {noun}, with {counted(phases)} phases,",
             f"Use fewer {noun}, or make more of them one kind.",
         )
 

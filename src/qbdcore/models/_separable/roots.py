@@ -37,8 +37,8 @@ def product_forms(planes: Planes) -> Forms:
         minus = minus[_has_root(planes, minus)]
         first, second, gaps = *_brackets(planes, minus), None
     elif (planes.rates == planes.rates[0]).all():
-        minus, first, gaps = _roots_in_disc(planes, minus)
-        second = first * (1 + 1e-8)
+        minus, second, gaps = _roots_in_disc(planes, minus)
+        first = second + 1e-7
     else:
         raise NotSeparable("it is proved for unlike servers only without batches")
     decays = _polished(planes, minus, first, second, gaps)
@@ -95,23 +95,27 @@ def _roots_in_disc(planes: Planes, minus: Indices) -> tuple[Indices, Numbers, Nu
 def _polished(
     planes: Planes, minus: Indices, earlier: Numbers, decays: Numbers, gaps: Numbers | None
 ) -> Numbers:
-    """By the secant method on (3.17)."""
+    """By the secant method on (3.17), divided by the decay to remove its root at alpha = 1."""
     counts = _by_sign(planes, minus)
 
     def total(at: Numbers) -> Numbers:
-        return np.asarray((counts * planes.spectrum(at, gaps).eigenvalues).sum(axis=(1, 2)))
+        return np.asarray((counts * planes.spectrum(at, gaps).eigenvalues).sum(axis=(1, 2)) / at)
 
-    before, moving = total(earlier), np.ones(len(decays), bool)
+    before, now, moving = total(earlier), total(decays), np.ones(len(decays), bool)
+    best, least = decays, abs(now)
     for _ in range(_MOST_STEPS):
-        now = total(decays)
         moving &= now != before
         step = np.where(moving, now * (decays - earlier) / (now - before), 0)
         earlier, before, decays = decays, now, decays - step
-        # The error left is about this step times the one before it.
+        now = total(decays)
+        # Near load 1 the last steps are led by rounding, and need not be the best.
+        best, least = np.where(abs(now) < least, decays, best), np.fmin(abs(now), least)
         moving &= abs(step) > 1000 * EPSILON * abs(decays)
         if not moving.any():
             break
-    return decays
+    # No balance equation would show an error in a root so near 1, so it is judged here.
+    rounding = 64 * EPSILON * sum(planes.drifts()) / planes.rates.max()
+    return np.where((abs(best) < 1e-3) & (least > rounding), np.nan, best)
 
 
 def _vectors(counts: Indices, minus: Indices, factors: Numbers) -> Numbers:

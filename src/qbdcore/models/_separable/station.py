@@ -141,7 +141,13 @@ class StationSolution(ServersSolution):
 
     def __init__(self, model: Any, problem: Problem, method: str, tolerance: float) -> None:
         stream = problem.stream
-        station = problem.station.raised(len(stream._batches) - 1)
+        batch_size, phases = len(stream._batches), stream.phases * problem.station.advance.size
+        require_memory(
+            64 * (batch_size * phases) ** 2,
+            f"levels of {counted(phases)} phases, with batches of up to {counted(batch_size)},",
+            "Use fewer servers or phases, or smaller batches.",
+        )
+        station = problem.station.raised(batch_size - 1)
         levels, strip = station.present.repeat(stream.phases), station.strip(stream)
         steady = steady_state(
             Chain(station.moves(stream), levels, strip, *problem[2:]), method, tolerance

@@ -27,7 +27,9 @@ METHODS = (*WAY_METHODS, SEPARATION)
 # The largest estimated relative error of any probability at which product forms are accepted.
 _MOST_ERROR = 1e-10
 # With more alike servers the terms always cancel, as those of a binomial sum of mixed signs do.
-_MOST_ALIKE = 40
+_MOST_ALIKE = 30
+# With longer jumps up, finding the roots takes longer than a general method does.
+_LONGEST_RISE = 16
 
 
 class Chain(NamedTuple):
@@ -131,7 +133,7 @@ class Steady:
 
 
 def steady_state(chain: Chain, method: str, tolerance: float) -> Steady:
-    if method in ("auto", SEPARATION):
+    if method == SEPARATION or (method == "auto" and len(chain.strip.ups) <= _LONGEST_RISE):
         try:
             with np.errstate(all="ignore"):
                 return _separated(chain, tolerance)

@@ -209,7 +209,8 @@ def _cut(rates: Rates, share: float, places: int | None) -> tuple[int, float]:
 
     Each level's mass over that of the level below is at most what it is in the slow bound.
     """
-    length = 256
+    mode = (rates.arrival - rates.servers * rates.slow) / rates.abandonment
+    length = 256 + 2 * int(min(max(mode, 0), places or 1e15))
     while True:
         what = f"a line of over {counted(length // 2)} customers"
         require_memory(200 * length, what, "Raise abandonment_rate, or set a smaller capacity.")
@@ -247,6 +248,12 @@ class SlowdownSolution(ServersSolution):
         The method, its measured residual, and any mass beyond a cut.
     """
 
+    _measures = (
+        *ServersSolution._measures,
+        "blocking_probability",
+        "abandonment_probability",
+        "undelayed",
+    )
     waiting: Count
     undelayed: Count
     blocking_probability: float
@@ -289,10 +296,8 @@ class SlowdownSolution(ServersSolution):
         audited(method, residual, rates.slow_load if places is None else 0)
         self._set(accuracy=Accuracy(method, residual, beyond * (delayed + blocked)))
 
-        measures = (*self._measures, "blocking_probability", "abandonment_probability", "undelayed")
         if (places or 0) > _LONGEST_PRINTED:
-            measures = (*(x for x in measures if x not in ("wait", "sojourn")), "mean_sojourn")
-        self._set(_measures=measures)
+            self._summarise_without_durations()
 
     @cached_property
     def wait(self) -> PhaseType:
