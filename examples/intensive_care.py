@@ -3,24 +3,19 @@
 The figures are made up. Times are in days.
 """
 
-from itertools import count
-
 import qbdcore as qc
 
 ADMISSIONS, PROMPT_STAY, DELAYED_STAY = 5.0, 4.0, 4 / 0.7
 
 
 def unit(beds, delayed_stay):
-    return qc.SlowdownQueue(
-        arrival_rate=ADMISSIONS, servers=beds, fast_rate=1 / PROMPT_STAY, slow_rate=1 / delayed_stay
-    )
+    rates = {"fast_rate": 1 / PROMPT_STAY, "slow_rate": 1 / delayed_stay}
+    return qc.SlowdownQueue(arrival_rate=ADMISSIONS, servers=beds, **rates)
 
 
 def fewest_beds(delayed_stay, most_delayed):
-    stable = count(int(ADMISSIONS * delayed_stay) + 1)
-    return next(
-        n for n in stable if unit(n, delayed_stay).solve().delay_probability <= most_delayed
-    )
+    target = f"delay_probability <= {most_delayed}"
+    return qc.smallest(unit(25, delayed_stay), "servers", until=target).value
 
 
 print("share delayed   beds without slowdown   with it   the smaller unit, under slowdown")

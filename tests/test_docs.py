@@ -85,6 +85,11 @@ def test_the_hysteresis_example_matches_the_matrix_in_its_source():
     close(example["blocking"], 0.4 * shares[7] / (shares @ np.repeat([1.2, 0.4], 4)))
 
 
+def test_the_intensive_care_example_needs_the_beds_of_selens_table_2_1():
+    fewest_beds = runpy.run_path(str(ROOT / "examples/intensive_care.py"))["fewest_beds"]
+    assert [fewest_beds(stay, x) for x in (0.1, 0.5) for stay in (4, 4 / 0.7)] == [27, 30, 23, 29]
+
+
 def test_the_first_rejection_example_is_a_fair_random_walk_at_load_one():
     example = runpy.run_path(str(ROOT / "examples/first_rejection.py"))
     close(example["first_rejection"](1.0).mean(), 6 * 7 / 2)

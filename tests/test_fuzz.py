@@ -46,7 +46,7 @@ VALUES = st.recursive(
     max_leaves=5,
 )
 CELLS = made_of(
-    "0|1|12|.|,|:|-|+|e|e999|2024-03-31|31/03/2024| |T|14:05:09|Z|+01:00|PM|Mar|nan|\"|²|1700000000",
+    '0|1|12|.|,|:|-|+|e|e999|2024-03-31|31/03/2024| |T|14:05:09|Z|+01:00|PM|Mar|nan|"|²|1700000000',
     4,
 )
 
@@ -109,7 +109,9 @@ def test_a_log_of_any_cells(tmp_path, cells, row, options):
 
 @fuzzed
 @given(
-    made_of("wait|customers|accuracy|overflow|.|.|mean|p|95|sf|moment|service_level|(|)|[|]|0|-1|1e999"),
+    made_of(
+        "wait|customers|accuracy|overflow|.|.|mean|p|95|sf|moment|service_level|(|)|[|]|0|-1|1e999"
+    ),
     made_of("<=|>|%| within |:|1|.5|e9| ", 4) | st.just("<1"),
 )
 def test_any_target(measure, rest):
@@ -118,7 +120,7 @@ def test_any_target(measure, rest):
 
 
 @fuzzed
-@given(made_of("servers|arrivals|.|=|=|:|:|,|0|1|-|e|1e308|inf|nan|[|]|{|\"|true"))
+@given(made_of('servers|arrivals|.|=|=|:|:|,|0|1|-|e|1e308|inf|nan|[|]|{|"|true'))
 def test_any_setting_or_range(text):
     for read in (values_of, bounds_of, lambda x: apply_setting(copy.deepcopy(DOCUMENTS[0]), x)):
         with contextlib.suppress(qc.QbdError):

@@ -55,6 +55,16 @@ def test_a_model_prints_pickles_and_is_rebuilt_from_its_arguments(kind, tmp_path
     assert b"qbdcore." not in pickle.dumps(model)
 
 
+@pytest.mark.parametrize(
+    ("kind", "parameter", "value"),
+    [("heterogeneous_queue", "arrivals.rate", 1.4), ("on_off_queue", "counts.0", 4)],
+)
+def test_a_part_of_a_model_can_be_sized(kind, parameter, value, tmp_path):
+    model = qc.read_model(written(tmp_path, kind, FILES[kind]))
+    found = qc.largest(model, parameter, until="throughput <= 1.4")
+    close(found.value, value, 1e-8)
+
+
 def test_breakdowns_too_slow_to_follow_print_the_mean_sojourn(tmp_path, capsys):
     arrivals = POISSON | {"rate": 50 / 1.1 * (1 - 1e-7)}
     path = written(tmp_path, "breakdown_queue", {"arrivals": arrivals, "servers": 50, **RATES})

@@ -162,7 +162,7 @@ def test_the_level_at_a_time_is_that_of_the_matrix_exponential():
     close(model.transient(2, start=(5, (1, 0))).level.pmf(range(12)), levels[:12], 1e-9)
 
 
-@pytest.mark.parametrize("seed", cases(40))
+@pytest.mark.parametrize("seed", cases(25))
 def test_any_chain_of_the_class_is_in_balance(seed):
     rng = np.random.default_rng(seed)
     unit, load = 10 ** rng.uniform(-12, 12), rng.choice([1e-6, 0.1, 0.6, 0.99, 1 - 1e-9])

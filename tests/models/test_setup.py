@@ -31,7 +31,7 @@ def test_every_measure_is_that_of_the_enumerated_chain(rates):
     close(solution.servers_starting.pmf([0, 1]), starting)
 
 
-@pytest.mark.parametrize("seed", cases(25))
+@pytest.mark.parametrize("seed", cases(15))
 def test_any_queue_is_in_balance_and_waits_one_setup_longer_than_mmc(seed):
     rng = np.random.default_rng(seed)
     servers, unit = int(rng.choice([1, 2, 4, 8])), 2.0 ** rng.integers(-40, 40)

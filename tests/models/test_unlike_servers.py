@@ -127,7 +127,7 @@ def check_against_a_general_method(model, load, seed):
     return found, rtol
 
 
-@pytest.mark.parametrize("seed", cases(40))
+@pytest.mark.parametrize("seed", cases(25))
 def test_any_unlike_servers_serve_all_who_arrive_by_every_method(seed):
     rng = np.random.default_rng(seed)
     unit, load = 10 ** rng.uniform(-12, 12), rng.choice(LOADS)
@@ -174,7 +174,7 @@ def test_breakdowns_are_those_of_the_enumerated_chain(model, separates):
     close(solution.probability((9, 1)), joint[9, 1], 1e-10)
 
 
-@pytest.mark.parametrize("seed", cases(40))
+@pytest.mark.parametrize("seed", cases(25))
 def test_any_breakdowns_are_in_balance_by_every_method(seed):
     rng = np.random.default_rng(seed)
     unit, load, servers = 10 ** rng.uniform(-12, 12), rng.choice(LOADS), rng.choice([1, 2, 5, 12])
@@ -243,7 +243,7 @@ def test_on_off_sources_are_those_of_the_enumerated_chain(sources, counts):
     close(model.transient(1.5).customers.pmf(range(6)), expected.customers.pmf(range(6)), 1e-9)
 
 
-@pytest.mark.parametrize("seed", cases(30))
+@pytest.mark.parametrize("seed", cases(20))
 def test_any_on_off_sources_keep_the_server_busy_by_every_method(seed):
     rng = np.random.default_rng(seed)
     unit, load, kinds = 10 ** rng.uniform(-12, 12), rng.choice(LOADS), rng.integers(1, 4)

@@ -5,11 +5,11 @@ from typing import Any
 
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._value import Frozen
+from qbdcore._solution import Solution
 from qbdcore.distributions._count import Count
 
 
-class ServersSolution(Frozen):
+class ServersSolution(Solution):
     _measures: tuple[str, ...] = (
         "customers",
         "waiting",
@@ -44,9 +44,3 @@ class ServersSolution(Frozen):
         what = f"a joint distribution of {counted(rows)} by {counted(columns)} states"
         require_memory(32 * rows * columns, what, "Raise tol, or use probability(state).")
         return rows
-
-    def __repr__(self) -> str:
-        return (
-            f"<{type(self._model).__name__} by {self.accuracy.method}: "
-            f"utilization {self.utilization:.6g}, mean customers {self.customers.mean():.6g}>"
-        )

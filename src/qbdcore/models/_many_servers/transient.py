@@ -11,8 +11,8 @@ from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
+from qbdcore._solution import Solution
 from qbdcore._types import Floats, Indices
-from qbdcore._value import Frozen
 from qbdcore.chains._ctmc import CTMC
 from qbdcore.chains._states import States
 from qbdcore.distributions._count import Count
@@ -29,7 +29,7 @@ class Listing(NamedTuple):
     counts: dict[str, Indices]  # the value of each in each state; the level comes first
 
 
-class CountsAtTime(Frozen):
+class CountsAtTime(Solution):
     """The counts of a model at the time `t`, under the names that they have in its steady state.
 
     The `truncated_mass` of its `accuracy` is the chance that the queue has met the cut.
@@ -37,16 +37,11 @@ class CountsAtTime(Frozen):
 
     t: float
     accuracy: Accuracy
-    _measures: tuple[str, ...]
 
     def __init__(self, t: float, counts: dict[str, Indices], shares: Floats, met: float) -> None:
         accuracy = Accuracy("uniformisation", abs(float(shares.sum()) - 1), met)
         self._set(t=t, accuracy=accuracy, _measures=tuple(counts))
         self._set(**{name: count_of(values, shares) for name, values in counts.items()})
-
-    def __repr__(self) -> str:
-        name = self._measures[0]
-        return f"<queue at time {self.t:.6g}: mean {name} {getattr(self, name).mean():.6g}>"
 
 
 def count_of(values: Indices, shares: Floats, *above: Part) -> Count:

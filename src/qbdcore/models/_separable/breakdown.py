@@ -29,7 +29,7 @@ from qbdcore.streams._batches import BMAP
 from qbdcore.streams._families import stream
 from qbdcore.streams._map import MAP
 
-# A sojourn with more phases than the first of these is followed step by step. A summary leaves it
+# A sojourn with more phases than the first of these is followed step by step. The table leaves it
 # out if its phases times its mean number of steps exceed the second.
 _MOST_SQUARED, _LONGEST_PRINTED = 800, 1e8
 

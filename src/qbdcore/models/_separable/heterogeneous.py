@@ -102,6 +102,7 @@ class HeterogeneousSolution(StationSolution):
         The method and its measured residual.
     """
 
+    _measures = (*StationSolution._measures, "utilizations")
     utilizations: Floats
     _model: HeterogeneousQueue
     _kinds: Kinds

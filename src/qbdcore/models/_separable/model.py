@@ -12,8 +12,9 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy, unstable
 from qbdcore._numerics.moves import Moves
+from qbdcore._solution import Solution
 from qbdcore._types import Floats
-from qbdcore._value import Frozen, Value
+from qbdcore._value import Value
 from qbdcore.chains._level import _is_list_of_blocks
 from qbdcore.chains._rules import Rules
 from qbdcore.distributions._count import Count
@@ -215,7 +216,7 @@ def _server(name: str, value: object) -> ServerPhases:
     return value
 
 
-class SeparableSolution(Frozen):
+class SeparableSolution(Solution):
     """The steady state of a `SeparableQueue`.
 
     Attributes
@@ -300,6 +301,3 @@ class SeparableSolution(Frozen):
         rate = batches @ np.arange(1, len(batches) + 1)
         customers = rate * (rows.sum() + steady.tail.mass) + flows @ (end - start)
         return found.ravel(), float(flows @ (end.clip(None, 0) - start)), float(customers)
-
-    def __repr__(self) -> str:
-        return f"<SeparableQueue by {self.accuracy.method}: mean level {self.level.mean():.6g}>"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdcore._errors import ConvergenceError, ModelError
+from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.accuracy import Accuracy, audited, mismatch
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.moves import Moves
@@ -135,7 +136,7 @@ class Steady:
 def steady_state(chain: Chain, method: str, tolerance: float) -> Steady:
     if method == SEPARATION or (method == "auto" and len(chain.strip.ups) <= _LONGEST_RISE):
         try:
-            with np.errstate(all="ignore"):
+            with serial_blas, np.errstate(all="ignore"):
                 return _separated(chain, tolerance)
         except NotSeparable as reason:
             if method == SEPARATION:

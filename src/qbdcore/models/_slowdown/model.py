@@ -34,8 +34,8 @@ _Bound = TypeVar("_Bound")
 
 _METHODS = ("auto", "column_sweep", "first_passage")
 _UNDERFLOW = 5e-324
-# The wait has phases for each place, so that of a longer line is left out of a summary.
-_LONGEST_PRINTED = 100_000
+# The wait has phases for each place and server. With more than these, the table leaves it out.
+_MOST_PRINTED = 1_000_000
 
 
 class Bounds(NamedTuple, Generic[_Bound]):
@@ -296,7 +296,7 @@ class SlowdownSolution(ServersSolution):
         audited(method, residual, rates.slow_load if places is None else 0)
         self._set(accuracy=Accuracy(method, residual, beyond * (delayed + blocked)))
 
-        if (places or 0) > _LONGEST_PRINTED:
+        if (places or 0) * (servers + 10) > _MOST_PRINTED:
             self._summarise_without_durations()
 
     @cached_property
