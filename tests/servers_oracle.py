@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply, splu
 
+import qbdcore as qc
+
 OVER = "over"
 
 
@@ -47,6 +49,11 @@ class Enumerated:
     @cached_property
     def steady(self):
         return steady_state(self.start, self.rules)
+
+    def by_elimination(self):
+        """As `steady`, for chains too large to hold as dense matrices."""
+        chain = qc.CTMC.from_rules(self.start, lambda x: [m for m in self.rules(x) if m[1] > 0])
+        return dict(zip(chain.states, chain.stationary(), strict=True))
 
     def counts(self, distribution):
         waiting = marginal(distribution, lambda x: x[0] - self.in_service(*x[:2]))

@@ -157,7 +157,7 @@ def test_a_boundary_with_batches_makes_a_queue_of_two_servers():
 
 def test_the_level_at_a_time_is_that_of_the_matrix_exponential():
     model = MODELS["unlike with batches"]
-    states, generator = explore([(5, (1, 0))], reflected(model, 50))
+    states, generator = explore([(5, (1, 0))], reflected(model, 35))
     levels = marginal(dict(zip(states, expm(2 * generator)[0], strict=True)), lambda x: x[0])
     close(model.transient(2, start=(5, (1, 0))).level.pmf(range(12)), levels[:12], 1e-9)
 

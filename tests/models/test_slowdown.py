@@ -152,8 +152,7 @@ def test_any_queue_is_in_balance_obeys_littles_law_and_lies_between_its_bounds(s
 def test_a_long_line_is_that_of_the_chain_solved_level_by_level(slow_load):
     model = with_loads(3, 0.5, slow_load, capacity=2500)
     solution, chain = model.solve(), enumerated(model)
-    general = qc.CTMC.from_rules(chain.start, lambda x: [m for m in chain.rules(x) if m[1] > 0])
-    steady = dict(zip(general.states, general.stationary(), strict=True))
+    steady = chain.by_elimination()
     customers = marginal(steady, lambda state: state[0])
     close(solution.customers.pmf(range(2501)), customers, 1e-10)
     close(solution.blocking_probability, customers[-1], 1e-10)
@@ -177,8 +176,7 @@ def two_regimes(depth, places):
 def test_two_regimes_are_weighed_across_a_deep_valley(places):
     model = two_regimes(90, places)
     chain, customers = enumerated(model), model.solve().customers
-    general = qc.CTMC.from_rules(chain.start, lambda x: [m for m in chain.rules(x) if m[1] > 0])
-    steady = dict(zip(general.states, general.stationary(), strict=True))
+    steady = chain.by_elimination()
     close(customers.pmf(range(places + 5)), marginal(steady, lambda state: state[0]), 1e-10)
     assert min(customers.pmf([0, places + 4])) > 1e-20 > 1e-50 > customers.pmf(10)
 

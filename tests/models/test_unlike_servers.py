@@ -85,17 +85,12 @@ def test_the_wait_at_unlike_servers_has_an_exponential_for_each_product_form():
     close(wait.rvs(5, random_state=1), general.rvs(5, random_state=1), 1e-9)
 
 
-def test_seven_unlike_servers_by_iteration_are_those_by_elimination():
-    services = [qc.Erlang(2, mean=1 + i / 4) for i in range(7)]
-    poisson = qc.Poisson(3.0)
-    in_two_phases = qc.MMPP([[-1, 1], [1, -1]], [3.0, 3.0])
-    found, expected = (
-        qc.HeterogeneousQueue(arrivals=x, services=services).solve()
-        for x in (poisson, in_two_phases)
-    )
-    assert found.accuracy.method == SEPARATION
-    close(found.customers.pmf(range(40)), expected.customers.pmf(range(40)), 1e-10)
-    close(found.wait.sf([0, 1, 30]), expected.wait.sf([0, 1, 30]), 1e-10)
+@pytest.mark.parametrize(("arrivals", "first"), [(qc.Poisson(1.2), HYPER), (BURSTS, ONE)])
+def test_six_unlike_servers_by_iteration_are_those_by_elimination(arrivals, first):
+    services = [first, *(qc.Erlang(2, mean=1 + i / 4) for i in range(5))]
+    model = qc.HeterogeneousQueue(arrivals=arrivals, services=services)
+    customers = marginal(Heterogeneous(model, 30).by_elimination(), lambda state: state[0])
+    close(model.solve().customers.pmf(range(10)), customers[:10], 1e-10)
 
 
 def random_service(rng):

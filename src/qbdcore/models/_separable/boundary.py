@@ -11,7 +11,7 @@ import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._kernels.dense import product
-from qbdcore._kernels.relaxation import Relaxation
+from qbdcore._kernels.half_sweeps import HalfSweeps
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory
@@ -52,31 +52,33 @@ def listed_weights(moves: Moves, through: Floats, stiffness: float) -> Floats:
 def _iterated(moves: Moves, through: Floats) -> Floats | None:
     """None unless every state's balance comes to hold within rounding."""
     size, (sources, targets) = moves.size, through.shape
-    outflow, returning = moves.row_sums(), np.zeros(size)
+    outflow = moves.row_sums()
     outflow[-sources:] += through.sum(axis=1)
-    inward = moves.transposed().to_scipy()
-    relaxation = Relaxation(inward.indptr, inward.indices, inward.data, outflow)
+    halves = HalfSweeps(moves.rows, moves.columns, moves.values, outflow)
+    weights, from_later, forward = np.empty((3, size))
 
-    def swept(x: Floats) -> Floats:
-        returning[-targets:] = product(x[-sources:], through)
-        relaxation.sweep(returning, x)
-        return x
+    def swept(from_earlier: Floats) -> Floats:
+        """It leaves in `weights` those that go with its argument. Excursions count as earlier."""
+        halves.fill(from_earlier, from_later, weights, False)
+        returning = product(weights[-sources:], through) / outflow[-targets:]
+        from_later[-targets:] += returning
+        halves.fill(from_later, renewed := np.empty(size), forward, True)
+        renewed[-targets:] += returning
+        return renewed
 
-    weights = np.zeros(size)
-    relaxation.sweep(np.eye(1, size)[0] * outflow[0], weights)
+    halves.fill(np.eye(1, size)[0], part := np.empty(size), forward, True)
     for _ in range(_FIRST_SWEEPS):
-        swept(weights)
+        part = swept(part)
     best, stalls = np.inf, 0
     with serial_blas, np.errstate(all="ignore"):
         while stalls < _MOST_STALLS:
             # Relative changes are sought, so the smallest weights gain digits as the largest do.
-            scale = weights.copy()
-            change = swept(weights) / scale - 1
+            change, scale = (swept(part) - part) / weights, weights.copy()
             if not (largest := np.abs(change).max()) > _SETTLED:
-                return weights if largest <= _SETTLED else None
+                return scale if largest <= _SETTLED else None
             best, stalls = (largest, 0) if largest < best / 2 else (best, stalls + 1)
-            gain = max(_MOST_GAIN, EPSILON / largest)
-            weights = swept(np.abs(scale * (1 + _correction(swept, scale, change, gain))))
+            gain = max(_MOST_GAIN, _SETTLED / 4 / largest)
+            part = swept(np.abs(part + scale * _correction(swept, scale, change, gain)))
     return None
 
 
@@ -87,7 +89,9 @@ def _correction(
     from scipy.sparse.linalg import LinearOperator, bicgstab
 
     def removed(error: Floats) -> Floats:
-        return error - swept(error * scale) / scale
+        found = swept(error * scale)
+        found /= scale
+        return np.subtract(error, found, out=found)
 
     operator, size = LinearOperator((len(scale),) * 2, removed, dtype=np.float64), abs(change).max()
     return np.asarray(size * bicgstab(operator, change / size, rtol=gain, maxiter=_STEPS)[0])

@@ -133,4 +133,7 @@ def _number_busy(pool: ServerPool) -> Indices:
 
 
 def _together(blocks: Iterable[Moves]) -> Moves:
-    return reduce(Moves.kron_sum, blocks)
+    """In halves, so that only the last sum is large."""
+    first, *rest = listed = list(blocks)
+    half = len(listed) // 2
+    return _together(listed[:half]).kron_sum(_together(listed[half:])) if rest else first

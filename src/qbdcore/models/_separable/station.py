@@ -69,6 +69,8 @@ class Station(NamedTuple):
 
     def moves(self, stream: MAP | BMAP) -> Moves:
         batch, phases = len(stream._batches), stream.phases
+        if batch == phases == 1:  # a third of the copying
+            return self.serving + self.join * stream.rate
         rates = len(stream._epochs._silent.values) + len(stream._epochs._arriving.values)
         require_memory(
             100 * (phases * len(self.serving.values) + rates * len(self.join.values)),
