@@ -21,6 +21,12 @@ from qbdcore.models._two_nodes.paired_queue import PairedQueue as PairedQueue
 from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
 from qbdcore.models._queue.model import Queue as Queue
 from qbdcore.models._network.model import Network as Network, Route as Route, Station as Station
+from qbdcore.models._slowdown.model import SlowdownQueue as SlowdownQueue
+from qbdcore.models._setup import SetupQueue as SetupQueue
+from qbdcore.models._separable.model import SeparableQueue as SeparableQueue, ServerPhases as ServerPhases
+from qbdcore.models._separable.heterogeneous import HeterogeneousQueue as HeterogeneousQueue
+from qbdcore.models._separable.breakdown import BreakdownQueue as BreakdownQueue
+from qbdcore.models._separable.sources import OnOffQueue as OnOffQueue
 from qbdcore.planning._sizing import largest as largest, smallest as smallest
 from qbdcore.planning._sweep import sweep as sweep
 from qbdcore.models._routing.parallel_queues import ParallelQueues as ParallelQueues
@@ -33,6 +39,7 @@ __version__: str
 __all__ = [
     "BMAP",
     "BatchPoisson",
+    "BreakdownQueue",
     "CTMC",
     "ClosedTandem",
     "ConvergenceError",
@@ -44,6 +51,7 @@ __all__ = [
     "Exponential",
     "FiniteQBD",
     "GIM1Type",
+    "HeterogeneousQueue",
     "HyperExponential",
     "HypoExponential",
     "IPP",
@@ -54,6 +62,7 @@ __all__ = [
     "MMPP",
     "ModelError",
     "Network",
+    "OnOffQueue",
     "PairedQueue",
     "ParallelQueues",
     "PhaseType",
@@ -64,7 +73,11 @@ __all__ = [
     "Queue",
     "Renewal",
     "Route",
+    "SeparableQueue",
     "ServerFarm",
+    "ServerPhases",
+    "SetupQueue",
+    "SlowdownQueue",
     "Station",
     "TooLargeError",
     "TransferLine",

@@ -30,11 +30,13 @@ MODELS = _by_type(
     "Queue TransferLine ClosedTandem PairedQueue ProductFormQueue "
     "ParallelQueues ServerFarm "
     "Network "
+    "SlowdownQueue SetupQueue SeparableQueue HeterogeneousQueue BreakdownQueue OnOffQueue "
     "QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
 )
 _PARTS = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
     "Route Station "
+    "ServerPhases "
     "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP Level"
 )
 # The keys whose tables hold parts by name, and the type that the items of a key need not state.
