@@ -33,6 +33,8 @@ _MODULES = {
     "models._two_nodes.paired_queue": "PairedQueue",
     "models._two_nodes.transfer_line": "TransferLine",
     "models._queue.model": "Queue",
+    "models._priority.model": "PriorityQueue",
+    "models._priority.spare_parts": "Part SpareParts",
     "streams._batches": "BMAP BatchPoisson",
     "streams._families": "IPP MMPP Poisson Renewal",
     "streams._map": "MAP",

@@ -28,10 +28,12 @@ def _by_type(names: str) -> dict[str, str]:
 
 _MODELS = _by_type(
     "Queue TransferLine ClosedTandem PairedQueue ProductFormQueue "
+    "PriorityQueue SpareParts "
     "QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
 )
 _PARTS = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
+    "Part "
     "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP Level"
 )
 
