@@ -32,7 +32,8 @@ from qbdcore.distributions._families import (
 from qbdcore.distributions._phase_type import PhaseType as PhaseType
 from qbdcore.files._model_file import read_model as read_model
 from qbdcore.models._priority.model import PriorityQueue as PriorityQueue
-from qbdcore.models._priority.spare_parts import Part as Part, SpareParts as SpareParts
+from qbdcore.models._priority.part import Part as Part
+from qbdcore.models._priority.spare_parts import SpareParts as SpareParts
 from qbdcore.models._product_form import ProductFormQueue as ProductFormQueue
 from qbdcore.models._queue.model import Queue as Queue
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem

@@ -1,0 +1,85 @@
+"""A fleet's availability, Selen's (4.29): the mean of a product with a factor for each class.
+
+It needs no joint array. Layer by layer from the highest class, each class is summed out. What the
+classes so far pass on to the lower ones is only how many of those arrived in all, so the cost is a
+polynomial in the number of classes.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from qbdcore._kernels.dense import product
+from qbdcore._kernels.series import convolved
+from qbdcore._types import Floats
+from qbdcore.distributions._count import Count
+from qbdcore.models._priority.box import require_box
+from qbdcore.models._priority.classes import Classes
+from qbdcore.models._priority.layers import Cost, Shape, excursions, layer_cost, most_arrivals
+from qbdcore.models._priority.part import Part
+
+
+def availability(
+    classes: Classes, counts: list[Count], machines: int, parts: Sequence[Part], tolerance: float
+) -> float:
+    """Within the tolerance, relatively. `counts` are the numbers in repair."""
+    if not (failing := classes.arrivals > 0).any():
+        return 1.0
+    classes, kinds = classes.only(failing), list(compress(zip(parts, counts, strict=True), failing))
+
+    def shape_at(error: float) -> Shape:
+        return tuple(_length(*kind, machines, error / 2 / len(kinds)) for kind in kinds)
+
+    def within(error: float) -> float:
+        shape, mend = shape_at(error), "Use fewer machines, less stock or a lower load."
+        require_box(shape, partial(_cost, classes), shape_at, tolerance, mend)
+        pairs = zip(kinds, shape, strict=True)
+        return _mean_product(classes, [part._covered(machines, n) for (part, _), n in pairs])
+
+    found = within(tolerance)
+    return min(1.0, found if found >= 0.5 else within(2 * tolerance * found))
+
+
+def _length(part: Part, in_repair: Count, machines: int, error: float) -> int:
+    """From this number in repair on, the chance of a working machine sums to at most the error."""
+    fatal = part.stock + part._fatal(machines)
+    return fatal if in_repair.sf(fatal) > error else min(fatal, int(in_repair.isf(error)) + 1)
+
+
+def _mean_product(classes: Classes, factors: list[Floats]) -> float:
+    """The mean of the product of factors[k][number of class k]; a factor is 0 past its end."""
+    shape = tuple(map(len, factors))
+    arrived = np.ones(1)
+    for k, factor in enumerate(factors):
+        length = most_arrivals(shape[k + 1 :]) + 1
+        counts = excursions(classes, k, shape[k], length)
+        passed_on = np.zeros(length)
+        for own, lower in enumerate(_split(arrived, classes.arrivals[k:], shape[k], length)):
+            if lower.any():
+                averaged = product(factor[own:], counts[: shape[k] - own])
+                passed_on += convolved(averaged[None], lower)[0]
+        arrived = passed_on[: np.flatnonzero(passed_on).max(initial=0) + 1]
+    return classes.idle() * float(arrived[0])
+
+
+def _split(arrived: Floats, rates: Floats, levels: int, length: int) -> Iterator[Floats]:
+    """For each number of the first class among the arrivals, the weights by the number of others."""
+    from scipy.special import gammaln, xlogy
+
+    own_share, lower_share = rates[0] / rates.sum(), rates[1:].sum() / rates.sum()
+    for own in range(min(levels, len(arrived))):
+        weights = arrived[own : own + length]
+        lower = np.arange(len(weights))
+        orders = gammaln(own + lower + 1) - gammaln(own + 1) - gammaln(lower + 1)
+        yield weights * np.exp(orders + xlogy(own, own_share) + xlogy(lower, lower_share))
+
+
+def _cost(classes: Classes, shape: Shape) -> Cost:
+    layers = [layer_cost(classes, k, shape) for k in range(classes.size)]
+    sums = (shape[k] ** 2.0 * (most_arrivals(shape[k + 1 :]) + 1) for k in range(1, classes.size))
+    return Cost(
+        max(layer.doubles for layer in layers),
+        2 * sum(layer.multiplications for layer in layers) + sum(sums) / 2,
+    )

@@ -1,0 +1,182 @@
+"""What every solver offers, and the box of states that a joint distribution is listed on."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from qbdcore._errors import TooLargeError
+from qbdcore._numerics.accuracy import Accuracy, not_converged
+from qbdcore._numerics.checks import EPSILON
+from qbdcore._numerics.memory import counted, fits, require_memory
+from qbdcore._types import Floats
+from qbdcore.distributions._count import Count
+from qbdcore.distributions._parts import Listed
+from qbdcore.models._priority.classes import Classes
+from qbdcore.models._priority.layers import Cost, Shape
+
+# About ten minutes' worth.
+MOST_MULTIPLICATIONS = 3e12
+# The most axes of an array in NumPy.
+MOST_AXES = 64
+# A box of this many states is found in about a millisecond.
+_SMALL_BOX = 50_000
+
+
+class Solver(ABC):
+    classes: Classes
+
+    @abstractmethod
+    def customers(self, k: int) -> Count: ...
+
+    @abstractmethod
+    def delay_probability(self, k: int) -> float: ...
+
+    @abstractmethod
+    def probability(self, state: Shape) -> float: ...
+
+    @property
+    @abstractmethod
+    def joint(self) -> Floats: ...
+
+    @property
+    @abstractmethod
+    def accuracy(self) -> Accuracy: ...
+
+
+class ExactSolver(Solver):
+    """It knows each class's own distribution, and can list any box without cutting the chain."""
+
+    def __init__(self, classes: Classes, tolerance: float) -> None:
+        self.classes, self._tolerance = classes, tolerance
+        self._listed = np.empty((0,) * min(classes.size, MOST_AXES))
+
+    @abstractmethod
+    def _box(self, shape: Shape) -> Floats: ...
+
+    @abstractmethod
+    def _cost(self, shape: Shape) -> Cost: ...
+
+    @abstractmethod
+    def _audit(self) -> Accuracy: ...
+
+    def shape_at(self, tolerance: float) -> Shape:
+        """Each class gets an equal share of the mass that may lie outside."""
+        share = tolerance / self.classes.size
+        return tuple(int(self.customers(k).isf(share)) + 1 for k in range(self.classes.size))
+
+    @cached_property
+    def shape(self) -> Shape:
+        return self.shape_at(self._tolerance)
+
+    @cached_property
+    def _beyond(self) -> list[float]:
+        return [self.customers(k).sf(length - 1) for k, length in enumerate(self.shape)]
+
+    @cached_property
+    def accuracy(self) -> Accuracy:
+        return replace(self._audit(), truncated_mass=sum(self._beyond))
+
+    @cached_property
+    def joint(self) -> Floats:
+        require_box(self.shape, self._cost, self.shape_at, self._tolerance)
+        joint = self._listed = self._box(self.shape) if self.classes.arrivals.any() else np.ones(1)
+        # The classes' own tails, which are found apart from the box, say what it must lack.
+        lacking, least, most = 1 - float(joint.sum()), max(self._beyond), sum(self._beyond)
+        excess = max(lacking - most, least - lacking)
+        if not excess <= 1e-11 + 100 * EPSILON / self.classes.idle():
+            reason = f"the joint distribution lacks {lacking:.3g}, not about {most:.3g}"
+            raise not_converged(self.accuracy.method, reason, abs(excess))
+        return joint
+
+    def probability(self, state: Shape) -> float:
+        require_axes(len(state))
+        if not self.classes.arrivals.any():
+            return float(not any(state))
+        listed = self._listed
+        if not is_inside(state, listed.shape):
+            if any(n > 100 and not self.customers(k).sf(n - 1) for k, n in enumerate(state)):
+                return 0.0
+            # With room for the neighbours, which tend to be asked for next.
+            shape = tuple(max(2 * n + 2, old) for n, old in zip(state, listed.shape, strict=True))
+            if math.prod(shape) > _SMALL_BOX:
+                shape = tuple(n + 1 for n in state)
+            require_box(shape, self._cost, mend="Ask for a state with fewer customers.")
+            listed = self._box(shape)
+            if listed.size >= self._listed.size:
+                self._listed = listed
+        return float(listed[state])
+
+
+class Table(Solver):
+    """A joint distribution on a box, with nothing known outside it."""
+
+    def __init__(self, classes: Classes, joint: Floats, accuracy: Accuracy) -> None:
+        self.classes, self._joint, self._accuracy = classes, joint, accuracy
+
+    @property
+    def joint(self) -> Floats:
+        return self._joint
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self._accuracy
+
+    def customers(self, k: int) -> Count:
+        return Count([Listed(marginal(self._joint, k))])
+
+    def delay_probability(self, k: int) -> float:
+        counts = np.indices(self._joint.shape, sparse=True)
+        ahead = sum(counts[: k + 1 if self.classes.preemptive else None])
+        return min(1.0, float((self._joint * (ahead >= self.classes.servers)).sum()))
+
+    def probability(self, state: Shape) -> float:
+        return float(self._joint[state]) if is_inside(state, self._joint.shape) else 0.0
+
+
+def is_inside(state: Shape, shape: Shape) -> bool:
+    return all(n < length for n, length in zip(state, shape, strict=True))
+
+
+def nobody() -> Count:
+    return Count([Listed(np.ones(1))])
+
+
+def marginal(joint: Floats, k: int) -> Floats:
+    return np.asarray(joint.sum(axis=tuple(axis for axis in range(joint.ndim) if axis != k)))
+
+
+def require_axes(count: int) -> None:
+    if count > MOST_AXES:
+        raise TooLargeError(
+            f"a joint distribution of {count} classes has too many axes for an array, which may "
+            f"have {MOST_AXES}. Merge classes."
+        )
+
+
+def require_box(
+    shape: Shape,
+    cost: Callable[[Shape], Cost],
+    shape_at: Callable[[float], Shape] | None = None,
+    tolerance: float = 0,
+    mend: str = "Use fewer classes or a lower load.",
+) -> None:
+    """Refuse a box that is past the memory or would take too long, and name a tol that would do."""
+
+    def is_within_reach(shape: Shape) -> bool:
+        doubles, multiplications = cost(shape)
+        return multiplications <= MOST_MULTIPLICATIONS and fits(8 * doubles)
+
+    if is_within_reach(shape):
+        return
+    if shape_at is not None:
+        powers = range(math.floor(math.log10(tolerance) + 1e-9) + 1, -1)
+        fitting = next((p for p in powers if is_within_reach(shape_at(10.0**p))), None)
+        mend = f"No tol would fit. {mend}" if fitting is None else f"Use tol=1e{fitting}."
+    what = f"a box of {' by '.join(map(counted, shape))} customers"
+    doubles, multiplications = cost(shape)
+    require_memory(min(8 * doubles, 1e300), what, mend)
+    raise TooLargeError(f"{what} would take about {multiplications:.1g} multiplications. {mend}")

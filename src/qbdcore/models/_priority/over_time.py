@@ -1,0 +1,106 @@
+"""A priority queue that starts empty, at later times."""
+
+import numpy as np
+
+from qbdcore._errors import ModelError
+from qbdcore._numerics.accuracy import Accuracy
+from qbdcore._types import Floats
+from qbdcore._value import Frozen
+from qbdcore.distributions._count import Count
+from qbdcore.models._priority.box import Table
+from qbdcore.models._priority.classes import Classes
+from qbdcore.models._priority.cut_chain import bounds_at, tables_by_uniformisation
+from qbdcore.models._priority.solution import checked_state
+from qbdcore.models._priority.transforms import LEAST_ERROR, joint_by_inversion
+from qbdcore.models._priority.two_classes import OneClass
+
+TIME_METHODS = ("auto", "uniformisation", "euler_inversion")
+# Beyond this many steps of uniformisation, inversion is the faster.
+_MANY_STEPS = 1e5
+
+
+class ClassAtTime(Frozen):
+    """One class of a `PriorityQueue` at a time.
+
+    Attributes
+    ----------
+    customers : count
+        The number present.
+    delay_probability : float
+        The chance that an arrival then would have to wait.
+    """
+
+    customers: Count
+    delay_probability: float
+
+    def __init__(self, table: Table, k: int) -> None:
+        self._set(customers=table.customers(k), delay_probability=table.delay_probability(k))
+
+    def __repr__(self) -> str:
+        return f"<priority class at a time: mean customers {self.customers.mean():.6g}>"
+
+
+class PriorityAtTime(Frozen):
+    """The counts of a `PriorityQueue` at the time `t`.
+
+    Attributes
+    ----------
+    classes : tuple
+        For each class, its `customers` and `delay_probability`.
+    joint : ndarray
+        The probability of each state, with an axis for each class.
+    accuracy
+        Its `truncated_mass` estimates the mass outside `joint`.
+    """
+
+    t: float
+    classes: tuple[ClassAtTime, ...]
+    joint: Floats
+    accuracy: Accuracy
+    _table: Table
+
+    def __init__(self, t: float, table: Table) -> None:
+        self._set(t=float(t), joint=table.joint, accuracy=table.accuracy, _table=table)
+        self._set(classes=tuple(ClassAtTime(table, k) for k in range(table.classes.size)))
+
+    def probability(self, state: object) -> float:
+        """The probability of these numbers of each class; 0 outside `joint`."""
+        return self._table.probability(checked_state(state, len(self.classes)))
+
+    def __repr__(self) -> str:
+        means = ", ".join(f"{each.customers.mean():.6g}" for each in self.classes)
+        return f"<PriorityQueue at time {self.t:.6g}: mean customers {means}>"
+
+
+def tables_at(classes: Classes, times: Floats, method: str, tolerance: float) -> list[Table]:
+    active = classes.only(classes.arrivals > 0)
+    invertible = classes.preemptive and active.size == 2
+    if method == "euler_inversion" and not invertible:
+        raise ModelError(
+            'method "euler_inversion" is for two classes with arrivals, under preemption. '
+            'Use method="auto".'
+        )
+    with np.errstate(over="ignore"):
+        scaled = np.minimum(times * classes.unit, 1e300)
+    inverted = (scaled > 1e-30) & (method == "euler_inversion")
+    if method == "auto" and invertible and tolerance >= 10 * LEAST_ERROR:
+        inverted = scaled > _MANY_STEPS / (
+            active.arrivals.sum() + active.servers * active.services.max()
+        )
+    stepped = iter(
+        [] if inverted.all() else tables_by_uniformisation(classes, scaled[~inverted], tolerance)
+    )
+    return [
+        _by_inversion(classes, float(t), tolerance) if chosen else next(stepped)
+        for t, chosen in zip(scaled, inverted, strict=True)
+    ]
+
+
+def _by_inversion(classes: Classes, t: float, tolerance: float) -> Table:
+    present = classes.arrivals > 0
+    active, share = classes.only(present), max(tolerance, LEAST_ERROR) / 4
+    first, (high, longest), _ = bounds_at(active, t, share)
+    if active.idle(1) > 1e-9:  # from empty, the high class stays below its steady state
+        high = min(high, int(OneClass(active, share).customers(0).isf(share)) + 1)
+    joint, accuracy = joint_by_inversion(active, t, (high, first[1]), longest, tolerance)
+    return Table(classes, np.expand_dims(joint, np.flatnonzero(~present).tolist()), accuracy)
