@@ -59,7 +59,7 @@ def spare_parts_table() -> Iterator[Row]:
 
 def three_classes() -> Iterator[Row]:
     model = qc.PriorityQueue(arrival_rates=[0.3, 0.2, 0.1], service_rates=[1.0, 0.8, 0.6])
-    yield against_spsolve("three classes", model, 1e-9, 100)
+    yield against_spsolve("three classes", model, 1e-11, 100)
 
 
 def many_servers() -> Iterator[Row]:

@@ -66,7 +66,7 @@ class ExactSolver(Solver):
     def shape_at(self, tolerance: float) -> Shape:
         """Each class gets an equal share of the mass that may lie outside."""
         share = tolerance / self.classes.size
-        return tuple(int(self.customers(k).isf(share)) + 1 for k in range(self.classes.size))
+        return tuple(length_within(self.customers(k), share) for k in range(self.classes.size))
 
     @cached_property
     def shape(self) -> Shape:
@@ -135,6 +135,12 @@ class Table(Solver):
 
     def probability(self, state: Shape) -> float:
         return float(self._joint[state]) if is_inside(state, self._joint.shape) else 0.0
+
+
+def length_within(count: Count, beyond: float) -> int:
+    """How many values hold all of a count but this mass. A short list is quicker than a search."""
+    tails = count.sf(np.arange(128))
+    return 1 + int(np.argmax(tails <= beyond) if tails[-1] <= beyond else count.isf(beyond))
 
 
 def is_inside(state: Shape, shape: Shape) -> bool:

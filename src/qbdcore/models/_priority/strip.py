@@ -22,8 +22,8 @@ from qbdcore._types import Floats, Indices
 from qbdcore.chains._levels import ShortChain
 from qbdcore.models._priority.classes import Classes
 
-# The nodes of the quadrature: so many, and so many for each unit of its range.
-_FEWEST_NODES, _NODES_A_UNIT = 6, 12
+# The quadrature is to be exact to exp(-this).
+_DIGITS = 40
 
 
 class BusyPeriod(NamedTuple):
@@ -42,19 +42,33 @@ def slowest_rate(classes: Classes) -> float:
 def busy_period(classes: Classes, margin: float) -> BusyPeriod:
     """Its transform is right wherever the real part is at least `margin` past the branch point.
 
-    The transform is the integral of a semicircle over (rate + s). The nodes are graded towards the
-    slow end, on a path where the integrand is smooth and periodic, so the midpoint rule will do.
+    The transform is the integral of a semicircle over (rate + s). As an elliptic function of a new
+    variable, that is periodic and as smooth as can be, so the midpoint rule needs few nodes.
     """
     rise, fall = classes.arrivals[0], classes.servers * classes.services[0]
-    span = math.asinh(math.sqrt(4 * math.sqrt(rise * fall) / margin))
-    nodes = _FEWEST_NODES + math.ceil(_NODES_A_UNIT * span)
-    angles = (np.arange(nodes) + 0.5) * (math.pi / 2 / nodes)
-    v, rest = span * np.sin(angles), 2 * span * np.sin(math.pi / 4 - angles / 2) ** 2
-    from_slowest, to_fastest = margin * np.sinh(v) ** 2, margin * np.sinh(rest) * np.sinh(span + v)
-    widths = margin * np.sinh(2 * v) * span * np.cos(angles) * (math.pi / 2 / nodes)
-    rates = slowest_rate(classes) + from_slowest
-    heights = np.sqrt(from_slowest * to_fastest) / (2 * math.pi * rise)
-    return BusyPeriod(heights * widths / rates, rates)
+    width = 4 * math.sqrt(rise * fall)
+    span = math.log(16 * (1 + width / margin))
+    nodes = math.ceil(_DIGITS * span / math.pi**2)
+    sn, cn, dn, quarter = _jacobi(nodes, math.sqrt(margin / (margin + width)))
+    scale = margin * width / (margin + width)
+    rates = slowest_rate(classes) + scale * (sn / dn) ** 2
+    heights = math.sqrt(scale * width) * sn * cn / dn**2 / (2 * math.pi * rise)
+    steps = 2 * scale * sn * cn / dn**3 * quarter / nodes
+    return BusyPeriod(heights * steps / rates, rates)
+
+
+def _jacobi(nodes: int, complement: float) -> tuple[Floats, Floats, Floats, float]:
+    """The functions sn, cn and dn at the midpoints of a quarter period, and that quarter.
+
+    By Gauss's transformation from the complementary modulus, which may be far too small for SciPy.
+    """
+    if complement > 1 - 1e-15:
+        sines = np.sin((np.arange(nodes) + 0.5) * (math.pi / 2 / nodes))
+        return sines, sines[::-1], np.ones(nodes), math.pi / 2
+    sn, cn, dn, quarter = _jacobi(nodes, 2 * math.sqrt(complement) / (1 + complement))
+    modulus = (1 - complement) / (1 + complement)
+    below, above = 1 + modulus * sn**2, 2 * complement / (1 + complement) + modulus * cn**2
+    return (1 + modulus) * sn / below, cn * dn / below, above / below, (1 + modulus) * quarter
 
 
 class Strip(NamedTuple):
@@ -64,14 +78,14 @@ class Strip(NamedTuple):
 
 
 def strip(classes: Classes, busy: BusyPeriod) -> Strip:
-    """Levels 0 to c + 2. The last three are alike."""
+    """Levels 0 to c + 1. Those from c on are alike."""
     c, phases = classes.servers, classes.servers + len(busy.rates)
     require_memory(
         8 * c**3 / 3 + 400 * c**2, f"two classes on {counted(c)} servers", "Use fewer servers."
     )
-    sizes = np.append(np.arange(1, c + 1), [phases] * 3)
+    sizes = np.append(np.arange(1, c + 1), [phases] * 2)
     edges = np.append(0, sizes.cumsum())
-    states, level = np.arange(edges[-1]), np.repeat(np.arange(c + 3), sizes)
+    states, level = np.arange(edges[-1]), np.repeat(np.arange(c + 2), sizes)
     phase = states - edges[level]
     high = np.minimum(phase, c)
     low = level - high
@@ -82,7 +96,7 @@ def strip(classes: Classes, busy: BusyPeriod) -> Strip:
         shape = len(states), len(states)
         return Moves(sources.ravel(), targets.ravel(), rates.ravel(), shape)
 
-    rising = states[level < c + 2]
+    rising = states[level <= c]
     room, last_room = rising[high[rising] < c - 1], rising[high[rising] == c - 1]
     served = np.minimum(low, c - high)
     with_high, with_low, in_busy = (
@@ -99,7 +113,7 @@ def strip(classes: Classes, busy: BusyPeriod) -> Strip:
         moves(with_high, -1, phase[with_high] - 1, classes.services[0] * high[with_high]),
         moves(in_busy, -1, c - 1, busy.rates[phase[in_busy] - c]),
     ]
-    return Strip(ShortChain(Moves.total(parts), edges, c + 1, math.inf), high, low)
+    return Strip(ShortChain(Moves.total(parts), edges), high, low)
 
 
 def by_class(levels: Any, shape: tuple[int, ...]) -> Any:

@@ -10,12 +10,14 @@ from qbdcore._numerics.accuracy import Accuracy, audited, mismatch
 from qbdcore._numerics.checks import DEFAULT_TOLERANCE
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats
-from qbdcore.chains._levels import EndlessMiddle, solve_endless
+from qbdcore._numerics.boundary import level_weights
+from qbdcore._numerics.passage.methods import first_passage
+from qbdcore._numerics.passage.result import Blocks
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._parts import Listed
 from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._priority.box import ExactSolver, nobody
-from qbdcore.models._priority.classes import Classes, from_ratios
+from qbdcore.models._priority.classes import Classes, exponent, from_ratios
 from qbdcore.models._priority.layers import Cost, Shape, fill_above, joint_cost
 from qbdcore.models._priority.strip import busy_period, by_class, slowest_rate, strip
 
@@ -58,12 +60,29 @@ class OneClass(ExactSolver):
 
 
 class TwoClasses(OneClass):
+    """From level c - 1 on, each level is the last times R."""
+
     def __init__(self, classes: Classes, tolerance: float) -> None:
         super().__init__(classes, tolerance)
-        self._strip = strip(classes, busy_period(classes, _margin(classes)))
-        self._levels = solve_endless(self._strip.chain, "auto", DEFAULT_TOLERANCE)
-        assert isinstance(self._levels.middle, EndlessMiddle)
-        self._middle = self._levels.middle
+        c = classes.servers
+        chain, high, low = strip(classes, busy_period(classes, _margin(classes)))
+        up, down = chain.block(c, c + 1), chain.block(c + 1, c)
+        ones = np.ones(len(up))
+        blocks = Blocks(down, np.zeros_like(up), up)
+        passage = first_passage(blocks, "cyclic_reduction", DEFAULT_TOLERANCE, ones)
+        assert passage.times is not None
+        lower, edges = range(chain.edges[c]), chain.edges[: c + 1]
+        weights, imbalance = level_weights(
+            chain.moves.block(lower, lower), edges, passage.returns[:c, :c].copy()
+        )
+        # The time in a level and above it, for each unit of time in a phase.
+        self._times = 1 + product(up, passage.times)
+        last = np.append(weights[edges[-2] :], np.zeros(len(up) - c))
+        total = weights[: edges[-2]].sum() + product(last, self._times)
+        self._tail, unfit = DenseTail.geometric(last / total, passage.R, ones, self._times)
+        self._lower = np.zeros((c, c + 1))
+        self._lower[(high + low)[lower], high[lower]] = weights / total
+        self._residual = max(imbalance, unfit)
 
     def customers(self, k: int) -> Count:
         return self._low if k else self._highest
@@ -71,36 +90,28 @@ class TwoClasses(OneClass):
     def delay_probability(self, k: int) -> float:
         if k == 0:
             return super().delay_probability(k)
-        return min(1.0, float(self._levels.masses[self.classes.servers]) + self._middle.tail.mass)
+        return min(1.0, float(product(self._tail.start, self._tail.step).sum()))
 
     @cached_property
     def _readings(self) -> Floats:
-        """Turns the state of the tail after n steps into the probabilities of level c + 1 + n."""
-        middle = self._middle
-        falls, rises = np.split(middle.ways.occupancy, [middle.ways.down.count])
-        stays = product(middle.ratio, product(middle.returns, falls)) + rises
-        return np.asarray(stays / middle._times[:, None])
+        """Turns the tail's state after n steps into level c - 1 + n, by number of the high class."""
+        return np.add.reduceat(np.diag(1 / self._times), np.arange(self.classes.servers + 1), 1)
 
     def _first_levels(self, count: int) -> Floats:
         """A row for each level, with the phases of the busy period as one."""
-        c, tail, (_, high, low) = self.classes.servers, self._middle.tail, self._strip
-        table = np.zeros((max(count, c + 3), c + 1))
-        np.add.at(table, (high + low, high), self._levels.weights)
-        if count > c + 1:
-            readings = np.add.reduceat(self._readings, np.arange(c + 1), axis=1)
-            reserve = partial(require_memory, what="the levels", mend="Use fewer servers.")
-            steps = np.arange(count - c - 1.0)
-            table[c + 1 : count] = Powers(tail.step, reserve).walk(tail.start, steps, readings)
-        return table
+        reserve = partial(require_memory, what="the levels", mend="Use fewer servers.")
+        steps = np.arange(1.0, max(2, count - self.classes.servers + 1))
+        above = Powers(self._tail.step, reserve).walk(self._tail.start, steps, self._readings)
+        return np.vstack([self._lower, above])
 
     @cached_property
     def _low(self) -> Count:
         """The state with j of the high class lies j levels further up, so j steps further on."""
-        c, tail = self.classes.servers, self._middle.tail
-        head = by_class(self._first_levels(2 * c + 1), (c + 1, c + 1)).sum(axis=0)
-        weights = self._readings[:, c:].sum(axis=1)
-        for j in reversed(range(c)):
-            weights = product(tail.step, weights) + self._readings[:, j]
+        c, tail = self.classes.servers, self._tail
+        head = by_class(self._first_levels(2 * c - 1), (c + 1, c - 1)).sum(axis=0)
+        weights, *readings = np.ascontiguousarray(self._readings.T[::-1])
+        for reading in readings:
+            weights = product(tail.step, weights) + reading
         weights = np.maximum(weights, 1e-300)  # where the whole tail underflows, or nearly
         low, _ = DenseTail.geometric(tail.start, tail.step, weights, tail.visits.solve(weights))
         return Count([Listed(head), low])
@@ -114,34 +125,40 @@ class TwoClasses(OneClass):
         return joint
 
     def _cost(self, shape: Shape) -> Cost:
-        c, phases = self.classes.servers, len(self._middle.tail.start)
+        c, phases = self.classes.servers, len(self._times)
         doubles, multiplications = joint_cost(self.classes, shape)
         return Cost(doubles + 4.0 * c * (shape[1] + c), multiplications + phases**2.0 * shape[1])
 
     def _audit(self) -> Accuracy:
         """The balance equations, and each class's throughput against its arrivals."""
-        (_, high, low), classes, weights = self._strip, self.classes, self._levels.folded()
-        busy = np.array([high, np.minimum(low, classes.servers - high)]) * weights
-        residual = mismatch(classes.services * busy.sum(axis=1), classes.arrivals)
-        return audited(METHOD, max(residual, self._levels.accuracy.residual), 1 - classes.idle())
+        classes, c, tail = self.classes, self.classes.servers, self._tail
+        above = product(tail.visits.solve_left(product(tail.start, tail.step)), self._readings)
+        levels, high = np.vstack([self._lower, above]), np.arange(c + 1)
+        busy = np.array([(levels * high).sum(), (levels * (high[:, None] - high)).sum()])
+        residual = mismatch(classes.services * busy, classes.arrivals)
+        return audited(METHOD, max(residual, self._residual), 1 - classes.idle())
 
 
 def _margin(classes: Classes) -> float:
     """How near the branch point the transform of the busy period is needed.
 
-    If the low class falls more slowly than busy periods do, their far tail never shows. That is so
-    if the strip, with each of its customers weighted by z, grows for a z short of the branch point.
+    If the low class falls more slowly than busy periods do, their far tail never shows.
     """
-    c, slowest = classes.servers, slowest_rate(classes)
+    slowest = slowest_rate(classes)
+    shares = (share for share in (2, 8) if _grows(classes, slowest / share - slowest))
+    return slowest / next(shares, _FAR_TAIL)
+
+
+def _grows(classes: Classes, s: float) -> bool:
+    """Whether the strip grows, if each low customer is weighted by z = 1 - s / their arrivals."""
+    c = classes.servers
     (rise, arrivals), (fall, service) = classes.arrivals.tolist(), classes.services.tolist()
-    s = -slowest / 2
-    z, total = 1 - s / arrivals, rise + c * fall + s
-    returning = 2 * c * fall / (total + max(0, total * total - 4 * rise * c * fall) ** 0.5)
-    kept = 1 - returning
+    z, theta = 1 - s / arrivals, exponent(classes.on_one_server().interruptions(1), s)
+    kept = theta / (c * fall + theta)
     for j in reversed(range(c)):
         # What is lost from j, for good or by the weights, before j - 1 is reached.
         lost = s * (1 - (c - j) * service / (z * arrivals)) + rise * kept
         if lost + j * fall <= 0:
-            return slowest / 2
+            return True
         kept = lost / (lost + j * fall)
-    return slowest / _FAR_TAIL
+    return False
