@@ -38,14 +38,30 @@ def generator_on_box(model: qc.PriorityQueue, shape: tuple[int, ...]) -> sparse.
     return (rates - sparse.diags_array(rates.sum(axis=1))).tocsr()
 
 
-def against_spsolve(name: str, model: qc.PriorityQueue, tol: float, target: float) -> Row:
-    shape = joint(model, tol).shape
+def against_spsolve(name: str, model: qc.PriorityQueue, tol: float, shape: tuple, target: float) -> Row:
     generator = generator_on_box(model, shape)
     (ours, found), (peer, expected) = race(
         partial(joint, model, tol), partial(by_spsolve, generator)
     )
-    difference, remark = np.abs(found.ravel() - expected).sum(), " by ".join(map(str, shape))
-    return Row(name, ours, peer, "spsolve", target, difference, 100 * tol, remark)
+    difference = total_difference(found, expected.reshape(shape))
+    remark, peer_name = (" by ".join(map(str, sides)) for sides in (found.shape, shape))
+    return Row(name, ours, peer, f"spsolve on {peer_name}", target, difference, 10 * tol, remark)
+
+
+def total_difference(small: np.ndarray, large: np.ndarray) -> float:
+    padding = [(0, extra) for extra in np.subtract(large.shape, small.shape)]
+    return np.abs(np.pad(small, padding) - large).sum()
+
+
+def box_as_accurate(model: qc.PriorityQueue, tol: float) -> tuple[int, ...]:
+    """Cutting a chain also moves the probabilities inside the box, so it needs a wider one."""
+    exact, outside = joint(model, 1e-15), tol
+    while True:
+        shape = joint(model, outside).shape
+        found = by_spsolve(generator_on_box(model, shape)).reshape(shape)
+        if total_difference(found, exact) <= tol:
+            return shape
+        outside /= 1.5
 
 
 def spare_parts_table() -> Iterator[Row]:
@@ -59,12 +75,12 @@ def spare_parts_table() -> Iterator[Row]:
 
 def three_classes() -> Iterator[Row]:
     model = qc.PriorityQueue(arrival_rates=[0.3, 0.2, 0.1], service_rates=[1.0, 0.8, 0.6])
-    yield against_spsolve("three classes", model, 1e-11, 100)
+    yield against_spsolve("three classes", model, 1e-11, joint(model, 1e-11).shape, 100)
 
 
 def many_servers() -> Iterator[Row]:
     model = qc.PriorityQueue(arrival_rates=[50, 100 / 3], service_rates=[1, 1], servers=100)
-    yield against_spsolve("100 servers", model, 1e-8, 3)
+    yield against_spsolve("100 servers", model, 1e-8, box_as_accurate(model, 1e-8), 3)
 
 
 WORKLOADS = {

@@ -15,7 +15,7 @@ from qbdcore._kernels.dense import product
 from qbdcore._kernels.series import convolved
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
-from qbdcore.models._priority.box import length_within, require_box
+from qbdcore.models._priority.box import side_within, require_box
 from qbdcore.models._priority.classes import Classes
 from qbdcore.models._priority.layers import Cost, Shape, excursions, layer_cost, most_arrivals
 from qbdcore.models._priority.part import Part
@@ -45,7 +45,7 @@ def availability(
 def _length(part: Part, in_repair: Count, machines: int, error: float) -> int:
     """From this number in repair on, the chance of a working machine sums to at most the error."""
     fatal = part.stock + part._fatal(machines)
-    return fatal if in_repair.sf(fatal) > error else min(fatal, length_within(in_repair, error))
+    return fatal if in_repair.sf(fatal) > error else min(fatal, side_within(in_repair, error)[0])
 
 
 def _mean_product(classes: Classes, factors: list[Floats]) -> float:

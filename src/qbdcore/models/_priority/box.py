@@ -63,29 +63,29 @@ class ExactSolver(Solver):
     @abstractmethod
     def _audit(self) -> Accuracy: ...
 
-    def shape_at(self, tolerance: float) -> Shape:
+    def _sides(self, tolerance: float) -> list[tuple[int, float]]:
         """Each class gets an equal share of the mass that may lie outside."""
         share = tolerance / self.classes.size
-        return tuple(length_within(self.customers(k), share) for k in range(self.classes.size))
+        return [side_within(self.customers(k), share) for k in range(self.classes.size)]
+
+    def _shape_at(self, tolerance: float) -> Shape:
+        return tuple(length for length, _ in self._sides(tolerance))
 
     @cached_property
-    def shape(self) -> Shape:
-        return self.shape_at(self._tolerance)
-
-    @cached_property
-    def _beyond(self) -> list[float]:
-        return [self.customers(k).sf(length - 1) for k, length in enumerate(self.shape)]
+    def _own_sides(self) -> list[tuple[int, float]]:
+        return self._sides(self._tolerance)
 
     @cached_property
     def accuracy(self) -> Accuracy:
-        return replace(self._audit(), truncated_mass=sum(self._beyond))
+        return replace(self._audit(), truncated_mass=sum(mass for _, mass in self._own_sides))
 
     @cached_property
     def joint(self) -> Floats:
-        require_box(self.shape, self._cost, self.shape_at, self._tolerance)
-        joint = self._listed = self._box(self.shape) if self.classes.arrivals.any() else np.ones(1)
+        shape, beyond = zip(*self._own_sides, strict=True)
+        require_box(shape, self._cost, self._shape_at, self._tolerance)
+        joint = self._listed = self._box(shape) if self.classes.arrivals.any() else np.ones(1)
         # The classes' own tails, which are found apart from the box, say what it must lack.
-        lacking, least, most = 1 - float(joint.sum()), max(self._beyond), sum(self._beyond)
+        lacking, least, most = 1 - float(joint.sum()), max(beyond), sum(beyond)
         excess = max(lacking - most, least - lacking)
         if not excess <= 1e-11 + 100 * EPSILON / self.classes.idle():
             reason = f"the joint distribution lacks {lacking:.3g}, not about {most:.3g}"
@@ -137,10 +137,14 @@ class Table(Solver):
         return float(self._joint[state]) if is_inside(state, self._joint.shape) else 0.0
 
 
-def length_within(count: Count, beyond: float) -> int:
-    """How many values hold all of a count but this mass. A short list is quicker than a search."""
-    tails = count.sf(np.arange(128))
-    return 1 + int(np.argmax(tails <= beyond) if tails[-1] <= beyond else count.isf(beyond))
+def side_within(count: Count, mass: float) -> tuple[int, float]:
+    """How many values hold all of a count but this mass at most, and the mass that they lack."""
+    tails = count.sf(np.arange(128))  # a short list is quicker than a search
+    if tails[-1] <= mass:
+        last = int(np.argmax(tails <= mass))
+        return last + 1, float(tails[last])
+    last = int(count.isf(mass))
+    return last + 1, count.sf(last)
 
 
 def is_inside(state: Shape, shape: Shape) -> bool:

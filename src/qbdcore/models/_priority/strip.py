@@ -16,6 +16,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qbdcore._kernels.dense import product
+from qbdcore._kernels.threads import serial_blas
+from qbdcore._numerics.boundary import level_weights
+from qbdcore._numerics.checks import DEFAULT_TOLERANCE
+from qbdcore._numerics.passage.methods import first_passage
+from qbdcore._numerics.passage.result import Blocks
+from qbdcore.distributions._tails import DenseTail
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices
@@ -23,7 +30,7 @@ from qbdcore.chains._levels import ShortChain
 from qbdcore.models._priority.classes import Classes
 
 # The quadrature is to be exact to exp(-this).
-_DIGITS = 40
+_DIGITS = 36
 
 
 class BusyPeriod(NamedTuple):
@@ -71,13 +78,7 @@ def _jacobi(nodes: int, complement: float) -> tuple[Floats, Floats, Floats, floa
     return (1 + modulus) * sn / below, cn * dn / below, above / below, (1 + modulus) * quarter
 
 
-class Strip(NamedTuple):
-    chain: ShortChain
-    high: Indices  # in each state; c in any phase of the busy period
-    low: Indices
-
-
-def strip(classes: Classes, busy: BusyPeriod) -> Strip:
+def strip(classes: Classes, busy: BusyPeriod) -> ShortChain:
     """Levels 0 to c + 1. Those from c on are alike."""
     c, phases = classes.servers, classes.servers + len(busy.rates)
     require_memory(
@@ -113,7 +114,49 @@ def strip(classes: Classes, busy: BusyPeriod) -> Strip:
         moves(with_high, -1, phase[with_high] - 1, classes.services[0] * high[with_high]),
         moves(in_busy, -1, c - 1, busy.rates[phase[in_busy] - c]),
     ]
-    return Strip(ShortChain(Moves.total(parts), edges), high, low)
+    return ShortChain(Moves.total(parts), edges)
+
+
+class SteadyStrip(NamedTuple):
+    lower: Floats  # a row for each level below c, and a column for each number of the high class
+    tail: DenseTail  # from level c - 1 on; its state is a level's probabilities times `times`
+    times: Floats  # in a level and above it, for each unit of time in a phase
+    residual: float
+
+
+def steady_strip(classes: Classes, busy: BusyPeriod) -> SteadyStrip:
+    c, chain = classes.servers, strip(classes, busy)
+    alike = chain._replace(moves=chain.moves.where(chain.moves.rows >= chain.edges[c]))
+    down, up = alike.block(c + 1, c), alike.block(c, c + 1)
+    blocks, ones = Blocks(down, np.zeros_like(up), up), np.ones(len(up))
+    with serial_blas:
+        passage = first_passage(blocks, "cyclic_reduction", DEFAULT_TOLERANCE, ones)
+        weights, imbalance = _below_the_servers(chain, passage.returns[:c, :c].copy())
+    assert passage.times is not None
+    times, lower = 1 + product(up, passage.times), np.zeros((c, c + 1))
+    lower[np.tri(c, c + 1, dtype=bool)] = weights
+    lower /= lower[:-1].sum() + product(lower[-1, :c], times[:c])
+    start = np.append(lower[-1, :c], np.zeros(len(up) - c))
+    tail, unfit = DenseTail.geometric(start, passage.R, ones, times)
+    return SteadyStrip(lower, tail, times, max(imbalance, unfit))
+
+
+def _below_the_servers(chain: ShortChain, returns: Floats) -> tuple[Floats, float]:
+    """As `level_weights`. Every move changes the level, so every other level can be left out."""
+    c = len(returns)
+    sizes, lower = np.arange(1, c + 1), range(chain.edges[c])
+    kept = (c - sizes) % 2 == 0
+    moves, seen = chain.moves.block(lower, lower).to_scipy(), np.repeat(kept, sizes)
+    back, visits = moves[~seen], moves[seen][:, ~seen]
+    visits.data /= back.sum(axis=1)[visits.indices]
+    watched = visits @ back[:, seen]
+    starts, columns = watched.indptr.astype(np.intp), watched.indices.astype(np.intp)
+    edges, weights = np.append(0, sizes[kept].cumsum()), np.empty(len(lower))
+    weights[seen], imbalance = level_weights(
+        Moves.from_compressed(starts, columns, watched.data), edges, returns
+    )
+    weights[~seen] = weights[seen] @ visits
+    return weights, imbalance
 
 
 def by_class(levels: Any, shape: tuple[int, ...]) -> Any:

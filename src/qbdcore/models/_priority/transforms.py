@@ -37,7 +37,7 @@ class Transforms:
         if abs(lacking := 1 - probabilities.sum()) > 1e-13:
             probabilities, rates = np.append(probabilities, lacking), np.append(rates, 0)
         self._busy = BusyPeriod(probabilities, rates)
-        chain = strip(classes, self._busy).chain
+        chain = strip(classes, self._busy)
         what = f"the transforms of {counted(c)} servers"
         require_memory(12 * c**3 + 1000 * (c + len(rates)) ** 2, what, "Use fewer servers.")
         self._leaving = np.split(chain.moves.row_sums(), chain.edges[1:-1])

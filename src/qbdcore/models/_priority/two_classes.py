@@ -19,12 +19,14 @@ from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._priority.box import ExactSolver, nobody
 from qbdcore.models._priority.classes import Classes, exponent, from_ratios
 from qbdcore.models._priority.layers import Cost, Shape, fill_above, joint_cost
-from qbdcore.models._priority.strip import busy_period, by_class, slowest_rate, strip
+from qbdcore.models._priority.strip import busy_period, by_class, slowest_rate, steady_strip
 
 METHOD = "matrix_analytic"
 # A busy period's tail is right until it underflows, if the quadrature is graded this much finer
 # than its slowest rate.
 _FAR_TAIL = 64
+# Listed beyond those asked for, which often saves listing them all again.
+_SPARE_LEVELS = 64
 
 
 class OneClass(ExactSolver):
@@ -60,29 +62,12 @@ class OneClass(ExactSolver):
 
 
 class TwoClasses(OneClass):
-    """From level c - 1 on, each level is the last times R."""
-
     def __init__(self, classes: Classes, tolerance: float) -> None:
         super().__init__(classes, tolerance)
-        c = classes.servers
-        chain, high, low = strip(classes, busy_period(classes, _margin(classes)))
-        up, down = chain.block(c, c + 1), chain.block(c + 1, c)
-        ones = np.ones(len(up))
-        blocks = Blocks(down, np.zeros_like(up), up)
-        passage = first_passage(blocks, "cyclic_reduction", DEFAULT_TOLERANCE, ones)
-        assert passage.times is not None
-        lower, edges = range(chain.edges[c]), chain.edges[: c + 1]
-        weights, imbalance = level_weights(
-            chain.moves.block(lower, lower), edges, passage.returns[:c, :c].copy()
+        self._lower, self._tail, self._times, self._residual = steady_strip(
+            classes, busy_period(classes, _margin(classes))
         )
-        # The time in a level and above it, for each unit of time in a phase.
-        self._times = 1 + product(up, passage.times)
-        last = np.append(weights[edges[-2] :], np.zeros(len(up) - c))
-        total = weights[: edges[-2]].sum() + product(last, self._times)
-        self._tail, unfit = DenseTail.geometric(last / total, passage.R, ones, self._times)
-        self._lower = np.zeros((c, c + 1))
-        self._lower[(high + low)[lower], high[lower]] = weights / total
-        self._residual = max(imbalance, unfit)
+        self._levels = self._lower
 
     def customers(self, k: int) -> Count:
         return self._low if k else self._highest
@@ -92,26 +77,28 @@ class TwoClasses(OneClass):
             return super().delay_probability(k)
         return min(1.0, float(product(self._tail.start, self._tail.step).sum()))
 
-    @cached_property
-    def _readings(self) -> Floats:
-        """Turns the tail's state after n steps into level c - 1 + n, by number of the high class."""
-        return np.add.reduceat(np.diag(1 / self._times), np.arange(self.classes.servers + 1), 1)
+    def _by_high(self, states: Floats) -> Floats:
+        """From the tail's states after n steps, level c - 1 + n by the number of the high class."""
+        return np.add.reduceat(states / self._times, np.arange(self.classes.servers + 1), axis=-1)
 
     def _first_levels(self, count: int) -> Floats:
         """A row for each level, with the phases of the busy period as one."""
-        reserve = partial(require_memory, what="the levels", mend="Use fewer servers.")
-        steps = np.arange(1.0, max(2, count - self.classes.servers + 1))
-        above = Powers(self._tail.step, reserve).walk(self._tail.start, steps, self._readings)
-        return np.vstack([self._lower, above])
+        if len(levels := self._levels) < count:
+            reserve = partial(require_memory, what="the levels", mend="Use fewer servers.")
+            steps = np.arange(1.0, count - self.classes.servers + 1 + _SPARE_LEVELS)
+            above = Powers(self._tail.step, reserve).walk(self._tail.start, steps)
+            levels = self._levels = np.vstack([self._lower, self._by_high(above)])
+        return levels
 
     @cached_property
     def _low(self) -> Count:
         """The state with j of the high class lies j levels further up, so j steps further on."""
         c, tail = self.classes.servers, self._tail
         head = by_class(self._first_levels(2 * c - 1), (c + 1, c - 1)).sum(axis=0)
-        weights, *readings = np.ascontiguousarray(self._readings.T[::-1])
-        for reading in readings:
-            weights = product(tail.step, weights) + reading
+        weights = np.append(np.zeros(c), 1 / self._times[c:])
+        for j in reversed(range(c)):
+            weights = product(tail.step, weights)
+            weights[j] += 1 / self._times[j]
         weights = np.maximum(weights, 1e-300)  # where the whole tail underflows, or nearly
         low, _ = DenseTail.geometric(tail.start, tail.step, weights, tail.visits.solve(weights))
         return Count([Listed(head), low])
@@ -127,12 +114,12 @@ class TwoClasses(OneClass):
     def _cost(self, shape: Shape) -> Cost:
         c, phases = self.classes.servers, len(self._times)
         doubles, multiplications = joint_cost(self.classes, shape)
-        return Cost(doubles + 4.0 * c * (shape[1] + c), multiplications + phases**2.0 * shape[1])
+        return Cost(doubles + 5.0 * phases * (shape[1] + c), multiplications + phases**2.0 * shape[1])
 
     def _audit(self) -> Accuracy:
         """The balance equations, and each class's throughput against its arrivals."""
         classes, c, tail = self.classes, self.classes.servers, self._tail
-        above = product(tail.visits.solve_left(product(tail.start, tail.step)), self._readings)
+        above = self._by_high(tail.visits.solve_left(product(tail.start, tail.step)))
         levels, high = np.vstack([self._lower, above]), np.arange(c + 1)
         busy = np.array([(levels * high).sum(), (levels * (high[:, None] - high)).sum()])
         residual = mismatch(classes.services * busy, classes.arrivals)
@@ -145,7 +132,7 @@ def _margin(classes: Classes) -> float:
     If the low class falls more slowly than busy periods do, their far tail never shows.
     """
     slowest = slowest_rate(classes)
-    shares = (share for share in (2, 8) if _grows(classes, slowest / share - slowest))
+    shares = (share for share in (2, 5, 16) if _grows(classes, slowest / share - slowest))
     return slowest / next(shares, _FAR_TAIL)
 
 
