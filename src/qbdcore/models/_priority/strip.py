@@ -11,6 +11,7 @@ things differ here:
   infinite sums of (5.46) and (5.55), and lets cyclic reduction replace successive substitution.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -18,7 +19,8 @@ import numpy as np
 
 from qbdcore._kernels.dense import product
 from qbdcore._kernels.threads import serial_blas
-from qbdcore._numerics.boundary import level_weights
+from qbdcore._numerics.accuracy import mismatch
+from qbdcore._numerics.boundary import from_lowest_level
 from qbdcore._numerics.checks import DEFAULT_TOLERANCE
 from qbdcore._numerics.passage.methods import first_passage
 from qbdcore._numerics.passage.result import Blocks
@@ -26,11 +28,12 @@ from qbdcore.distributions._tails import DenseTail
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices
-from qbdcore.chains._levels import ShortChain
 from qbdcore.models._priority.classes import Classes
 
 # The quadrature is to be exact to exp(-this).
 _DIGITS = 36
+# The moves: a service of the high class or of the low, and an arrival of the one or the other.
+_LEVEL_STEPS, _HIGH_STEPS = (-1, -1, 1, 1), (-1, 0, 1, 0)
 
 
 class BusyPeriod(NamedTuple):
@@ -78,43 +81,18 @@ def _jacobi(nodes: int, complement: float) -> tuple[Floats, Floats, Floats, floa
     return (1 + modulus) * sn / below, cn * dn / below, above / below, (1 + modulus) * quarter
 
 
-def strip(classes: Classes, busy: BusyPeriod) -> ShortChain:
-    """Levels 0 to c + 1. Those from c on are alike."""
-    c, phases = classes.servers, classes.servers + len(busy.rates)
-    require_memory(
-        8 * c**3 / 3 + 400 * c**2, f"two classes on {counted(c)} servers", "Use fewer servers."
-    )
-    sizes = np.append(np.arange(1, c + 1), [phases] * 2)
-    edges = np.append(0, sizes.cumsum())
-    states, level = np.arange(edges[-1]), np.repeat(np.arange(c + 2), sizes)
-    phase = states - edges[level]
-    high = np.minimum(phase, c)
-    low = level - high
-
-    def moves(sources: Any, change: int, new_phases: Any, rates: Any) -> Moves:
-        sources, new_phases, rates = np.broadcast_arrays(sources, new_phases, rates)
-        targets = edges[level[sources] + change] + new_phases
-        shape = len(states), len(states)
-        return Moves(sources.ravel(), targets.ravel(), rates.ravel(), shape)
-
-    rising = states[level <= c]
-    room, last_room = rising[high[rising] < c - 1], rising[high[rising] == c - 1]
-    served = np.minimum(low, c - high)
-    with_high, with_low, in_busy = (
-        states[(high > 0) & (high < c)],
-        states[served > 0],
-        states[high == c],
-    )
-    busy_phases = np.arange(c, phases)
-    parts = [
-        moves(rising, 1, phase[rising], classes.arrivals[1]),
-        moves(room, 1, phase[room] + 1, classes.arrivals[0]),
-        moves(last_room[:, None], 1, busy_phases, classes.arrivals[0] * busy.probabilities),
-        moves(with_low, -1, phase[with_low], classes.services[1] * served[with_low]),
-        moves(with_high, -1, phase[with_high] - 1, classes.services[0] * high[with_high]),
-        moves(in_busy, -1, c - 1, busy.rates[phase[in_busy] - c]),
-    ]
-    return ShortChain(Moves.total(parts), edges)
+def between_levels(classes: Classes, busy: BusyPeriod, level: int) -> tuple[Floats, Floats]:
+    """The rates up from a level, and those back down to it. Those from level c on are alike."""
+    c, (high_arrivals, low_arrivals) = classes.servers, classes.arrivals
+    below, above = (n + 1 if n < c else c + len(busy.rates) for n in (level, level + 1))
+    up, down = low_arrivals * np.eye(below, above), np.zeros((above, below))
+    high = np.arange(min(level + 1, c))
+    down[high, high] = classes.services[1] * (len(high) - high)
+    high = high[: c - 1]
+    up[high, high + 1], down[high + 1, high] = high_arrivals, classes.services[0] * (high + 1)
+    if level >= c - 1:
+        up[c - 1, c:], down[c:, c - 1] = high_arrivals * busy.probabilities, busy.rates
+    return up, down
 
 
 class SteadyStrip(NamedTuple):
@@ -125,13 +103,14 @@ class SteadyStrip(NamedTuple):
 
 
 def steady_strip(classes: Classes, busy: BusyPeriod) -> SteadyStrip:
-    c, chain = classes.servers, strip(classes, busy)
-    alike = chain._replace(moves=chain.moves.where(chain.moves.rows >= chain.edges[c]))
-    down, up = alike.block(c + 1, c), alike.block(c, c + 1)
+    c = classes.servers
+    what = f"two classes on {counted(c)} servers"
+    require_memory(4 * c**3 / 3 + 500 * c**2, what, "Use fewer servers.")
+    up, down = between_levels(classes, busy, c)
     blocks, ones = Blocks(down, np.zeros_like(up), up), np.ones(len(up))
     with serial_blas:
         passage = first_passage(blocks, "cyclic_reduction", DEFAULT_TOLERANCE, ones)
-        weights, imbalance = _below_the_servers(chain, passage.returns[:c, :c].copy())
+        weights, imbalance = _below_the_servers(classes, passage.returns[:c, :c].copy())
     assert passage.times is not None
     times, lower = 1 + product(up, passage.times), np.zeros((c, c + 1))
     lower[np.tri(c, c + 1, dtype=bool)] = weights
@@ -141,22 +120,36 @@ def steady_strip(classes: Classes, busy: BusyPeriod) -> SteadyStrip:
     return SteadyStrip(lower, tail, times, max(imbalance, unfit))
 
 
-def _below_the_servers(chain: ShortChain, returns: Floats) -> tuple[Floats, float]:
-    """As `level_weights`. Every move changes the level, so every other level can be left out."""
-    c = len(returns)
-    sizes, lower = np.arange(1, c + 1), range(chain.edges[c])
-    kept = (c - sizes) % 2 == 0
-    moves, seen = chain.moves.block(lower, lower).to_scipy(), np.repeat(kept, sizes)
-    back, visits = moves[~seen], moves[seen][:, ~seen]
-    visits.data /= back.sum(axis=1)[visits.indices]
-    watched = visits @ back[:, seen]
-    starts, columns = watched.indptr.astype(np.intp), watched.indices.astype(np.intp)
-    edges, weights = np.append(0, sizes[kept].cumsum()), np.empty(len(lower))
-    weights[seen], imbalance = level_weights(
-        Moves.from_compressed(starts, columns, watched.data), edges, returns
-    )
-    weights[~seen] = weights[seen] @ visits
-    return weights, imbalance
+def _below_the_servers(classes: Classes, returns: Floats) -> tuple[Floats, float]:
+    """A multiple of each probability below level c, and the residual of their balance."""
+    c = classes.servers
+    level, high = np.tril_indices(c)
+    rates = np.array([high, level - high, level < c - 1, level < c - 1], float)
+    rates *= np.append(classes.services, classes.arrivals)[:, None]
+    steps = np.array([-level - 1, -level, level + 2, level + 1])
+    targets, leaving = np.arange(len(level)) + steps * (rates > 0), rates.sum(axis=0)
+
+    # Every move changes the level, so every other level can be passed through in advance.
+    seen, edges = np.flatnonzero((c - level) % 2), np.append(0, np.arange(2 - c % 2, c + 1, 2).cumsum())
+    between = targets[:, seen]
+    visits = rates[:, seen] / np.maximum(leaving, 1e-300)[between]
+    flows, ends = np.zeros((3, 3, len(seen))), np.empty((3, 3, len(seen)), np.intp)
+    for i, j in itertools.product(range(4), repeat=2):
+        rise, more_high = (_LEVEL_STEPS[i] + _LEVEL_STEPS[j]) // 2, _HIGH_STEPS[i] + _HIGH_STEPS[j]
+        flows[rise + 1, more_high - rise + 1] += visits[i] * rates[j][between[i]]
+    for rise in (-1, 0, 1):
+        same = edges[level[seen] // 2 + rise] + high[seen]
+        ends[rise + 1] = np.clip(same + rise + np.array([[-1], [0], [1]]), 0, len(seen) - 1)
+    entries = (array.reshape(9, -1).T.ravel() for array in (ends, flows))
+    found = from_lowest_level(Moves.from_compressed(9 * np.arange(len(seen) + 1), *entries), edges, returns)
+    assert found is not None  # every state leads to the empty one
+
+    weights = np.bincount(between.ravel(), (found * visits).ravel(), len(level))
+    weights[seen] = found
+    inflow = np.bincount(targets.ravel(), (weights * rates).ravel())
+    inflow[-c:] += product(weights[-c:], returns)
+    leaving[-c:] += classes.arrivals.sum()
+    return weights, mismatch(inflow, weights * leaving)
 
 
 def by_class(levels: Any, shape: tuple[int, ...]) -> Any:

@@ -19,7 +19,7 @@ from qbdcore._types import Floats
 from qbdcore.models._priority.box import require_box
 from qbdcore.models._priority.classes import Classes
 from qbdcore.models._priority.layers import Cost, Shape
-from qbdcore.models._priority.strip import BusyPeriod, busy_period, by_class, slowest_rate, strip
+from qbdcore.models._priority.strip import BusyPeriod, busy_period, by_class, slowest_rate, between_levels
 
 METHOD = "euler_inversion"
 # The total error that inversion aims at whatever the tolerance, and the most that it accepts then.
@@ -37,12 +37,12 @@ class Transforms:
         if abs(lacking := 1 - probabilities.sum()) > 1e-13:
             probabilities, rates = np.append(probabilities, lacking), np.append(rates, 0)
         self._busy = BusyPeriod(probabilities, rates)
-        chain = strip(classes, self._busy)
         what = f"the transforms of {counted(c)} servers"
         require_memory(12 * c**3 + 1000 * (c + len(rates)) ** 2, what, "Use fewer servers.")
-        self._leaving = np.split(chain.moves.row_sums(), chain.edges[1:-1])
-        self._ups = [chain.block(n, n + 1) for n in range(c + 1)]
-        self._downs = [chain.block(n + 1, n) for n in range(c + 1)]
+        blocks = (between_levels(classes, self._busy, n) for n in range(c + 1))
+        self._ups, self._downs = zip(*blocks, strict=True)
+        falls = [0, *(down.sum(axis=1) for down in self._downs)]
+        self._leaving = [up.sum(axis=1) + falls[n] for n, up in enumerate(self._ups)]
 
     def levels(self, w: complex) -> tuple[Complexes, Complexes]:
         """A row for each level up to c, and the ratio that gives each further one from the last."""

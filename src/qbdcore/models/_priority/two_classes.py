@@ -113,7 +113,7 @@ class TwoClasses(OneClass):
 
     def _cost(self, shape: Shape) -> Cost:
         c, phases = self.classes.servers, len(self._times)
-        doubles, multiplications = joint_cost(self.classes, shape)
+        doubles, multiplications = joint_cost(self.classes, shape) if shape[0] > c else (0, 0)
         return Cost(doubles + 5.0 * phases * (shape[1] + c), multiplications + phases**2.0 * shape[1])
 
     def _audit(self) -> Accuracy:
