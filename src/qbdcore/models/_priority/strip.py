@@ -30,8 +30,6 @@ from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices
 from qbdcore.models._priority.classes import Classes
 
-# The quadrature is to be exact to exp(-this).
-_DIGITS = 36
 # The moves: a service of the high class or of the low, and an arrival of the one or the other.
 _LEVEL_STEPS, _HIGH_STEPS = (-1, -1, 1, 1), (-1, 0, 1, 0)
 
@@ -49,16 +47,17 @@ def slowest_rate(classes: Classes) -> float:
     return float(((fall - rise) / (math.sqrt(fall) + math.sqrt(rise))) ** 2)
 
 
-def busy_period(classes: Classes, margin: float) -> BusyPeriod:
-    """Its transform is right wherever the real part is at least `margin` past the branch point.
+def busy_period(classes: Classes, margin: float, error: float) -> BusyPeriod:
+    """Its transform is within the error from `margin` right of the branch point on.
 
+    On the real axis, which holds the moments, the error is about the square of that.
     The transform is the integral of a semicircle over (rate + s). As an elliptic function of a new
     variable, that is periodic and as smooth as can be, so the midpoint rule needs few nodes.
     """
     rise, fall = classes.arrivals[0], classes.servers * classes.services[0]
     width = 4 * math.sqrt(rise * fall)
     span = math.log(16 * (1 + width / margin))
-    nodes = math.ceil(_DIGITS * span / math.pi**2)
+    nodes = math.ceil(-math.log(error) * span / math.pi**2)
     sn, cn, dn, quarter = _jacobi(nodes, math.sqrt(margin / (margin + width)))
     scale = margin * width / (margin + width)
     rates = slowest_rate(classes) + scale * (sn / dn) ** 2

@@ -32,7 +32,7 @@ class Transforms:
 
     def __init__(self, classes: Classes, least: float) -> None:
         self._classes, c = classes, classes.servers
-        probabilities, rates = busy_period(classes, slowest_rate(classes) + least)
+        probabilities, rates = busy_period(classes, slowest_rate(classes) + least, EPSILON / 16)
         # What the mixture lacks is a busy period that outlasts the killing, or never ends.
         if abs(lacking := 1 - probabilities.sum()) > 1e-13:
             probabilities, rates = np.append(probabilities, lacking), np.append(rates, 0)

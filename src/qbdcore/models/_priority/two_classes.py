@@ -25,6 +25,7 @@ METHOD = "matrix_analytic"
 # A busy period's tail is right until it underflows, if the quadrature is graded this much finer
 # than its slowest rate.
 _FAR_TAIL = 64
+_QUADRATURE_ERROR = 1e-12
 # Listed beyond those asked for, which often saves listing them all again.
 _SPARE_LEVELS = 64
 
@@ -65,7 +66,7 @@ class TwoClasses(OneClass):
     def __init__(self, classes: Classes, tolerance: float) -> None:
         super().__init__(classes, tolerance)
         self._lower, self._tail, self._times, self._residual = steady_strip(
-            classes, busy_period(classes, _margin(classes))
+            classes, busy_period(classes, _margin(classes), _QUADRATURE_ERROR)
         )
         self._levels = self._lower
 
