@@ -53,12 +53,12 @@ def layer_renewal(
     cdef Py_ssize_t diagonal, place, oldest, e, j, n, m
     cdef double *line
     cdef double *previous
-    cdef double value
+    cdef double value, left
     cdef unsigned mode = flush_subnormals()
     try:
         with nogil:
             for diagonal in range(levels + length - 1):
-                oldest = max(0, diagonal + 1 - by_w.columns)
+                oldest, left = max(0, diagonal + 1 - by_w.columns), 0
                 for place in range(min(diagonal, short - 1), max(0, diagonal + 1 - long) - 1, -1):
                     j = place if by_level else diagonal - place
                     n = diagonal - j
@@ -77,6 +77,10 @@ def layer_renewal(
                     for m in range(kinds):
                         halves[m, j, n] += first_w[m] * value
                         terms[m, j, n] += first_u[m] * first_w[m] * value
+                        left += terms[m, j, n]
+                    left += value
+                if left == 0:  # all that follows underflows too
+                    break
                 check_signals()
     finally:
         restore_subnormals(mode)

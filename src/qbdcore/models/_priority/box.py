@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -183,9 +184,9 @@ def require_box(
     if is_within_reach(shape):
         return
     if shape_at is not None:
-        powers = range(math.floor(math.log10(tolerance) + 1e-9) + 1, -1)
-        fitting = next((p for p in powers if is_within_reach(shape_at(10.0**p))), None)
-        mend = f"No tol would fit. {mend}" if fitting is None else f"Use tol=1e{fitting}."
+        powers = range(-2, math.floor(math.log10(tolerance) + 1e-9), -1)
+        fitting = bisect_left(powers, True, key=lambda p: not is_within_reach(shape_at(10.0**p)))
+        mend = f"Use tol=1e{powers[fitting - 1]}." if fitting else f"No tol would fit. {mend}"
     what = f"a box of {' by '.join(map(counted, shape))} customers"
     doubles, multiplications = cost(shape)
     require_memory(min(8 * doubles, 1e300), what, mend)

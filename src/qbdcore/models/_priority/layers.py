@@ -28,6 +28,7 @@ import numpy as np
 from qbdcore._kernels.lattice import Lattice
 from qbdcore._kernels.layer_renewal import layer_renewal
 from qbdcore._kernels.series import convolved
+from qbdcore._numerics.checks import EPSILON
 from qbdcore._types import Floats
 from qbdcore.models._priority.classes import Classes, exponent
 
@@ -35,6 +36,8 @@ Shape = tuple[int, ...]
 
 # The most numbers of arrivals that are spread over a box in one product.
 _BATCH = 12
+# A shorter series is convolved sooner than it is trimmed.
+_LONG_SERIES = 500
 
 
 class Cost(NamedTuple):
@@ -159,8 +162,11 @@ def _spread(counts: Floats, start: Floats, rates: Floats, out: Floats, batch: in
     """out[j] += the sum over n of counts[j, n] times `start` after n arrivals at these rates."""
     if np.ndim(start) == 0:
         out += counts[:, 0] * start
-    elif start.ndim == 1:
+    elif start.ndim == 1 and (len(start) < _LONG_SERIES or not start.all()):
         out += convolved(counts, start)
+    elif start.ndim == 1:
+        for row, series in zip(out, counts, strict=True):
+            row += convolved(_without_faint_end(series, start)[None], start)[0]
     else:
         used = np.flatnonzero(counts.any(axis=0)).max(initial=0) + 1
         Lattice(start.shape, rates / rates.sum()).spread(
@@ -171,11 +177,22 @@ def _spread(counts: Floats, start: Floats, rates: Floats, out: Floats, batch: in
         )
 
 
+def _without_faint_end(counts: Floats, start: Floats) -> Floats:
+    """Drop the numbers of arrivals that change no digit, where `start` falls more slowly."""
+    steps, heights = np.arange(len(start)), np.log(start)
+    trend = steps * ((heights[-1] - heights[0]) / steps[-1])
+    faint = math.log(EPSILON / len(start)) - np.ptp(heights - trend)
+    with np.errstate(divide="ignore"):
+        weights = np.log(counts) - trend
+    return np.where(weights < np.maximum.accumulate(weights) + faint, 0, counts)
+
+
 def layer_cost(classes: Classes, k: int, shape: Shape) -> Cost:
     """Of the renewal equation alone."""
     length, kinds = most_arrivals(shape[k + 1 :]) + 1.0, k if classes.preemptive else classes.size
-    size, reach = shape[k] * length, min(shape[k] + length, _reach(classes, k))
-    return Cost((2 * kinds + 4) * (size + shape[k] + length), (kinds + 1) * size * reach)
+    reach = min(shape[k] + length, _reach(classes, k))
+    work = (2 * kinds + 1) * shape[k] * min(length, reach + shape[k]) * reach / 2
+    return Cost((2 * kinds + 4) * (shape[k] + 1.0) * (length + 1), work)
 
 
 def joint_cost(classes: Classes, shape: Shape) -> Cost:
