@@ -38,7 +38,9 @@ def generator_on_box(model: qc.PriorityQueue, shape: tuple[int, ...]) -> sparse.
     return (rates - sparse.diags_array(rates.sum(axis=1))).tocsr()
 
 
-def against_spsolve(name: str, model: qc.PriorityQueue, tol: float, shape: tuple, target: float) -> Row:
+def against_spsolve(
+    name: str, model: qc.PriorityQueue, tol: float, shape: tuple, target: float
+) -> Row:
     generator = generator_on_box(model, shape)
     (ours, found), (peer, expected) = race(
         partial(joint, model, tol), partial(by_spsolve, generator)

@@ -7,6 +7,8 @@ from oracles import explore, gth
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import expm_multiply
 
+import qbdcore as qc
+
 
 def rules_of(model, shape):
     """A state is the number present of each class, and the number in service."""
@@ -63,3 +65,18 @@ def mean_sojourns(model):
     if model.preemptive:
         return (loads / rates).cumsum() / (above * through) + 1 / (rates * above)
     return (loads / rates).sum() / (above * through) + 1 / rates
+
+
+def queue(arrivals, services, servers=1, preemptive=True):
+    return qc.PriorityQueue(
+        arrival_rates=arrivals, service_rates=services, servers=servers, preemptive=preemptive
+    )
+
+
+def random_queue(rng, classes, loads, servers, decades, preemptive=True):
+    """In any unit. The service rates are equal, nearly equal, or up to some decades from 1."""
+    services = 10 ** (rng.uniform(-1, 1, classes) * rng.choice([0, 1e-9, decades, decades]))
+    services *= 10 ** rng.uniform(-12, 12)
+    shares = 10 ** (rng.uniform(-1, 0, classes) * rng.choice([0, 1, 6]))
+    arrivals = rng.choice(loads) * servers * services * shares / shares.sum()
+    return queue(arrivals, services, servers, preemptive)

@@ -15,7 +15,7 @@ from qbdcore._kernels.dense import product
 from qbdcore._kernels.series import convolved
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
-from qbdcore.models._priority.box import side_within, require_box
+from qbdcore.models._priority.box import require_box, side_within
 from qbdcore.models._priority.classes import Classes
 from qbdcore.models._priority.layers import Cost, Shape, excursions, layer_cost, most_arrivals
 from qbdcore.models._priority.part import Part

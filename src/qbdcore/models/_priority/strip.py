@@ -22,12 +22,12 @@ from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.boundary import from_lowest_level
 from qbdcore._numerics.checks import DEFAULT_TOLERANCE
-from qbdcore._numerics.passage.methods import first_passage
-from qbdcore._numerics.passage.result import Blocks
-from qbdcore.distributions._tails import DenseTail
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
-from qbdcore._types import Floats, Indices
+from qbdcore._numerics.passage.methods import first_passage
+from qbdcore._numerics.passage.result import Blocks
+from qbdcore._types import Floats
+from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._priority.classes import Classes
 
 # The moves: a service of the high class or of the low, and an arrival of the one or the other.
@@ -129,7 +129,10 @@ def _below_the_servers(classes: Classes, returns: Floats) -> tuple[Floats, float
     targets, leaving = np.arange(len(level)) + steps * (rates > 0), rates.sum(axis=0)
 
     # Every move changes the level, so every other level can be passed through in advance.
-    seen, edges = np.flatnonzero((c - level) % 2), np.append(0, np.arange(2 - c % 2, c + 1, 2).cumsum())
+    seen, edges = (
+        np.flatnonzero((c - level) % 2),
+        np.append(0, np.arange(2 - c % 2, c + 1, 2).cumsum()),
+    )
     between = targets[:, seen]
     visits = rates[:, seen] / np.maximum(leaving, 1e-300)[between]
     flows, ends = np.zeros((3, 3, len(seen))), np.empty((3, 3, len(seen)), np.intp)
@@ -140,7 +143,9 @@ def _below_the_servers(classes: Classes, returns: Floats) -> tuple[Floats, float
         same = edges[level[seen] // 2 + rise] + high[seen]
         ends[rise + 1] = np.clip(same + rise + np.array([[-1], [0], [1]]), 0, len(seen) - 1)
     entries = (array.reshape(9, -1).T.ravel() for array in (ends, flows))
-    found = from_lowest_level(Moves.from_compressed(9 * np.arange(len(seen) + 1), *entries), edges, returns)
+    found = from_lowest_level(
+        Moves.from_compressed(9 * np.arange(len(seen) + 1), *entries), edges, returns
+    )
     assert found is not None  # every state leads to the empty one
 
     weights = np.bincount(between.ravel(), (found * visits).ravel(), len(level))

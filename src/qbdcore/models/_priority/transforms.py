@@ -19,7 +19,13 @@ from qbdcore._types import Floats
 from qbdcore.models._priority.box import require_box
 from qbdcore.models._priority.classes import Classes
 from qbdcore.models._priority.layers import Cost, Shape
-from qbdcore.models._priority.strip import BusyPeriod, busy_period, by_class, slowest_rate, between_levels
+from qbdcore.models._priority.strip import (
+    BusyPeriod,
+    between_levels,
+    busy_period,
+    by_class,
+    slowest_rate,
+)
 
 METHOD = "euler_inversion"
 # The total error that inversion aims at whatever the tolerance, and the most that it accepts then.

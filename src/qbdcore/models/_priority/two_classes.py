@@ -7,12 +7,8 @@ import numpy as np
 from qbdcore._kernels.dense import product
 from qbdcore._kernels.squaring import Powers
 from qbdcore._numerics.accuracy import Accuracy, audited, mismatch
-from qbdcore._numerics.checks import DEFAULT_TOLERANCE
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats
-from qbdcore._numerics.boundary import level_weights
-from qbdcore._numerics.passage.methods import first_passage
-from qbdcore._numerics.passage.result import Blocks
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._parts import Listed
 from qbdcore.distributions._tails import DenseTail
@@ -115,7 +111,9 @@ class TwoClasses(OneClass):
     def _cost(self, shape: Shape) -> Cost:
         c, phases = self.classes.servers, len(self._times)
         doubles, multiplications = joint_cost(self.classes, shape) if shape[0] > c else (0, 0)
-        return Cost(doubles + 5.0 * phases * (shape[1] + c), multiplications + phases**2.0 * shape[1])
+        return Cost(
+            doubles + 5.0 * phases * (shape[1] + c), multiplications + phases**2.0 * shape[1]
+        )
 
     def _audit(self) -> Accuracy:
         """The balance equations, and each class's throughput against its arrivals."""
