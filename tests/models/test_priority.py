@@ -147,6 +147,11 @@ def test_with_equal_services_all_classes_together_are_an_erlang_queue(servers, l
     close(mean, offered + delayed * load / (1 - load), rounding(model))
 
 
+def test_with_a_billion_servers_the_classes_are_independent_and_poisson():
+    joint = queue([3, 1], [1, 2], 10**9).solve().joint[:5, :5]
+    close(joint, np.outer(*stats.poisson.pmf(np.arange(5), [[3], [0.5]])))
+
+
 def test_many_servers_without_preemption_have_cobhams_waits():
     classes = queue([1.0, 0.8], [1, 1], 3, preemptive=False).solve().classes
     waits = erlang_c(3, 1.8) / 3 / np.array([2 / 3, 2 / 3 * 0.4])
@@ -275,10 +280,10 @@ def test_inversion_and_uniformisation_agree_within_their_tolerance(seed):
     assert sum(abs(found.probability(x) - expected.probability(x)) for x in states) <= 1e-8
 
 
-@pytest.mark.parametrize("tol", [1e-8, 1e-12])
-def test_long_after_the_start_the_queue_is_in_its_steady_state(tol):
+@pytest.mark.parametrize(("tol", "method"), [(1e-8, "euler_inversion"), (1e-12, "auto")])
+def test_long_after_the_start_the_queue_is_in_its_steady_state(tol, method):
     model = queue([0.9, 0.6], [1, 1.5], 2)
-    close(model.transient(1e9, tol).joint[:3, :3], model.solve().joint[:3, :3], 100 * tol)
+    close(model.transient(1e300, tol, method).joint[:3, :3], model.solve().joint[:3, :3], 100 * tol)
 
 
 def test_a_box_past_the_memory_names_a_tol_that_fits(monkeypatch):
@@ -308,8 +313,9 @@ def test_a_box_past_the_memory_names_a_tol_that_fits(monkeypatch):
         (lambda: queue([1], [2]).solve().probability((1, 2)), qc.ModelError, "each of the 1"),
         (lambda: queue([1], [2], 2).solve().classes[0].wait, qc.ModelError, "one server"),
         (lambda: queue([1], [2]).solve().classes[0].wait.lst(-1), qc.ModelError, "infinite"),
-        (lambda: queue([1, 1], [2, 2], 10**9).solve(), qc.TooLargeError, "fewer servers"),
+        (lambda: queue([1e8, 1e8], [2, 2], 10**9).solve(), qc.TooLargeError, "memory"),
         (lambda: queue([0.2] * 9, [1] * 9, 2).solve(), qc.TooLargeError, "No tol would fit"),
+        (lambda: queue([0.7, 0.7], [1, 1]).transient(1e12), qc.TooLargeError, "earlier time"),
         (lambda: queue([1e-9] * 70, [1] * 70).solve().joint, qc.TooLargeError, "too many axes"),
     ],
 )

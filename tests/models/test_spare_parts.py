@@ -74,6 +74,12 @@ def test_a_small_availability_keeps_its_digits():
     close(found, availability_from(joint, 4, parts), 1e-6)
 
 
+def test_a_large_fleet_under_heavy_load_needs_only_short_series():
+    parts = [qc.Part(0.3, 1, 2, 1), qc.Part(0.69, 1, 2, 1, 50)]
+    solution = qc.SpareParts(machines=400, parts=parts).solve()
+    close(solution.availability, availability_from(solution.joint, 400, parts))
+
+
 def test_thirty_kinds_need_no_joint_array():
     # A lone machine without spares works only while the shop is empty.
     parts = [qc.Part(0.03 * rate, rate) for rate in range(1, 31)]
@@ -110,7 +116,8 @@ def test_no_order_and_stocks_beat_the_best_plan(seed):
                 best = max(best, availability_from(joint, fleet.machines, stocked))
     plan = fleet.best_plan(budget, prices, reorder=reorder)
     assert plan.optimal
-    assert plan.cost == pytest.approx(prices @ plan.stocks) and plan.cost <= budget
+    close(plan.cost, prices @ plan.stocks)
+    assert plan.cost <= budget
     assert [part.stock for part in plan.model.parts] == [plan.stocks[k] for k in plan.order]
     close(plan.availability, best, 2e-6)
 

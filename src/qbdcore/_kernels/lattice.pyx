@@ -156,6 +156,8 @@ cdef class Lattice:
                         value = levels[top, line + i]
                         for j in range(top - 1, 0, -1):
                             lines[j, i] = column[j] = value = column[j] + falling[j] * value
+                        if i % 1024 == 1023:
+                            check_signals()
                     for j in range(1, top):
                         copy(as_row(&lines[j, 0], self.width), as_row(&levels[j, line], self.width))
                     self.next_line()

@@ -5,9 +5,10 @@ classes so far pass on to the lower ones is only how many of those arrived in al
 polynomial in the number of classes.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import compress
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -17,8 +18,18 @@ from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
 from qbdcore.models._priority.box import require_box, side_within
 from qbdcore.models._priority.classes import Classes
-from qbdcore.models._priority.layers import Cost, Shape, excursions, layer_cost, most_arrivals
+from qbdcore.models._priority.layers import (
+    Cost,
+    Shape,
+    excursions,
+    layer_cost,
+    most_arrivals,
+    series_reach,
+)
 from qbdcore.models._priority.part import Part
+
+# A tail that has fallen by exp(-this) is lost in rounding, whatever power of n it carries.
+_NEGLIGIBLE = 60
 
 
 def availability(
@@ -50,10 +61,8 @@ def _length(part: Part, in_repair: Count, machines: int, error: float) -> int:
 
 def _mean_product(classes: Classes, factors: list[Floats]) -> float:
     """The mean of the product of factors[k][number of class k]; a factor is 0 past its end."""
-    shape = tuple(map(len, factors))
-    arrived = np.ones(1)
-    for k, factor in enumerate(factors):
-        length = most_arrivals(shape[k + 1 :]) + 1
+    shape, arrived = tuple(map(len, factors)), np.ones(1)
+    for k, (factor, length) in enumerate(zip(factors, _lengths(classes, shape), strict=True)):
         counts = excursions(classes, k, shape[k], length)
         passed_on = np.zeros(length)
         for own, lower in enumerate(_split(arrived, classes.arrivals[k:], shape[k], length)):
@@ -64,8 +73,19 @@ def _mean_product(classes: Classes, factors: list[Floats]) -> float:
     return classes.idle() * float(arrived[0])
 
 
+def _lengths(classes: Classes, shape: Shape) -> list[int]:
+    """How many numbers of lower arrivals count after each class.
+
+    More arrivals never make a machine work, so the unlikely numbers change no digit of the mean.
+    """
+    return [
+        1 + math.ceil(min(most_arrivals(shape[k + 1 :]), series_reach(classes, k, _NEGLIGIBLE)))
+        for k in range(classes.size)
+    ]
+
+
 def _split(arrived: Floats, rates: Floats, levels: int, length: int) -> Iterator[Floats]:
-    """For each number of the first class among the arrivals, the weights by the number of others."""
+    """For each number of the first class among the arrivals, the weights by the others' number."""
     from scipy.special import gammaln, xlogy
 
     own_share, lower_share = rates[0] / rates.sum(), rates[1:].sum() / rates.sum()
@@ -77,9 +97,13 @@ def _split(arrived: Floats, rates: Floats, levels: int, length: int) -> Iterator
 
 
 def _cost(classes: Classes, shape: Shape) -> Cost:
-    layers = [layer_cost(classes, k, shape) for k in range(classes.size)]
-    sums = (shape[k] ** 2.0 * (most_arrivals(shape[k + 1 :]) + 1) for k in range(1, classes.size))
+    sizes = list(zip(shape, _lengths(classes, shape), strict=True))
+    layers = [layer_cost(classes, k, *size) for k, size in enumerate(sizes)]
+    sums = (
+        min(levels, before) * length * float(levels + length)
+        for (_, before), (levels, length) in pairwise(sizes)
+    )
     return Cost(
         max(layer.doubles for layer in layers),
-        2 * sum(layer.multiplications for layer in layers) + sum(sums) / 2,
+        sum(layer.multiplications for layer in layers) + sum(sums) / 2,
     )

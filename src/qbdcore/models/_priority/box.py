@@ -66,7 +66,7 @@ class ExactSolver(Solver):
 
     def _sides(self, tolerance: float) -> list[tuple[int, float]]:
         """Each class gets an equal share of the mass that may lie outside."""
-        share = tolerance / self.classes.size
+        share = 0.999 * tolerance / self.classes.size  # with room for rounding in a sum
         return [side_within(self.customers(k), share) for k in range(self.classes.size)]
 
     def _shape_at(self, tolerance: float) -> Shape:
@@ -176,18 +176,24 @@ def require_box(
     mend: str = "Use fewer classes or a lower load.",
 ) -> None:
     """Refuse a box that is past the memory or would take too long, and name a tol that would do."""
-
-    def is_within_reach(shape: Shape) -> bool:
-        doubles, multiplications = cost(shape)
-        return multiplications <= MOST_MULTIPLICATIONS and fits(8 * doubles)
-
-    if is_within_reach(shape):
+    if _is_within_reach(cost(shape)):
         return
     if shape_at is not None:
         powers = range(-2, math.floor(math.log10(tolerance) + 1e-9), -1)
-        fitting = bisect_left(powers, True, key=lambda p: not is_within_reach(shape_at(10.0**p)))
+        fitting = bisect_left(
+            powers, True, key=lambda p: not _is_within_reach(cost(shape_at(10.0**p)))
+        )
         mend = f"Use tol=1e{powers[fitting - 1]}." if fitting else f"No tol would fit. {mend}"
     what = f"a box of {' by '.join(map(counted, shape))} customers"
-    doubles, multiplications = cost(shape)
-    require_memory(min(8 * doubles, 1e300), what, mend)
-    raise TooLargeError(f"{what} would take about {multiplications:.1g} multiplications. {mend}")
+    require_within_reach(cost(shape), what, mend)
+
+
+def _is_within_reach(cost: Cost) -> bool:
+    return cost.multiplications <= MOST_MULTIPLICATIONS and fits(8 * cost.doubles)
+
+
+def require_within_reach(cost: Cost, what: str, mend: str) -> None:
+    require_memory(min(8 * cost.doubles, 1e300), what, mend)
+    if cost.multiplications > MOST_MULTIPLICATIONS:
+        work = f"about {cost.multiplications:.1g} multiplications"
+        raise TooLargeError(f"{what} would take {work}, which is too long. {mend}")

@@ -98,13 +98,12 @@ def _states(classes: Classes, shape: Shape) -> float:
     return float(ways[:c].sum() + lines[c:].sum())
 
 
-def _cost(classes: Classes, times: int, shape: Shape) -> Cost:
-    """Of the steady state, if there are no times."""
-    states = _states(classes, shape)
-    doubles = (50 * classes.size + 3 * times) * states + (times + classes.size) * math.prod(
-        map(float, shape)
-    )
-    return Cost(doubles, 0 if times else MOST_MULTIPLICATIONS * states / _MOST_STATES)
+def _cost(classes: Classes, times: int, steps: float, shape: Shape) -> Cost:
+    """Of the steady state, if there are no times. A small chain is squared rather than stepped."""
+    states, cells = _states(classes, shape), math.prod(map(float, shape))
+    doubles = (50 * classes.size + 3 * times) * states + (times + classes.size) * cells
+    each = min(steps, 50 * states * states) if times else MOST_MULTIPLICATIONS / _MOST_STATES
+    return Cost(doubles, states * each)
 
 
 def arrivals_bound(mean: float, tolerance: float) -> int:
@@ -164,7 +163,7 @@ def steady_table(classes: Classes, tolerance: float) -> Table:
     guide, residuals = _Guide(classes), []
 
     def solve(shape: Shape) -> list[Floats]:
-        require_box(shape, partial(_cost, classes, 0), guide.shape_at, tolerance)
+        require_box(shape, partial(_cost, classes, 0, 0), guide.shape_at, tolerance)
         cut = cut_chain(classes, shape)
         _, weights = class_distributions(cut.moves)
         flows = cut.moves.flow_from(weights), weights * cut.moves.row_sums()
@@ -182,23 +181,37 @@ def steady_table(classes: Classes, tolerance: float) -> Table:
 
 def bounds_at(classes: Classes, t: float, tolerance: float) -> tuple[Shape, Shape, list[float]]:
     """For an empty start: a first box, one that surely suffices, and the spreads of `_Guide`."""
-    means = [rate * t for rate in classes.arrivals.tolist()]
+    means = np.array([min(rate * t, 1e18) for rate in classes.arrivals.tolist()])
     share = tolerance / classes.size
     longest = tuple(arrivals_bound(mean, share) + 2 if mean else 1 for mean in means)
-    first, spreads = np.minimum(longest, classes.servers + _FIRST_HEIGHT), np.add(means, 1)
-    # Under preemption the highest classes may be stable though the rest are not.
-    counts = range(classes.size, 0, -1) if classes.preemptive else [classes.size]
-    if stable := next((count for count in counts if classes.idle(count) > 1e-9), 0):
+    # A class piles up by as much as the higher ones leave too little room for it.
+    room = np.maximum([classes.idle(k) for k in range(classes.size)], 0)
+    piled = means * (1 - room / np.maximum(np.maximum(classes.loads, room), 1e-300))
+    guess = classes.servers + _FIRST_HEIGHT + piled + 4 * np.sqrt(means)
+    first, spreads = np.minimum(longest, guess.astype(int)), means + 1
+    # The highest classes may be stable though the rest are not.
+    if stable := sum(classes.idle(k + 1) > 1e-9 for k in range(classes.size)):
         guide = _Guide(classes.only(np.arange(stable)))
         first[:stable] = np.minimum(first[:stable], guide.shape_at(tolerance))
-        spreads[:stable] = np.minimum(spreads[:stable], guide.spreads)
+        if classes.preemptive or stable == classes.size:
+            spreads[:stable] = np.minimum(spreads[:stable], guide.spreads)
     return tuple(first.tolist()), longest, spreads.tolist()
 
 
+def steps_until(classes: Classes, t: float) -> float:
+    """About how many steps uniformisation takes, if it stops at the steady state."""
+    if (idle := classes.idle()) > 0:
+        t = min(t, 120 / (float(classes.services.min()) * idle**2))
+    busy = min(classes.servers, float((classes.arrivals / classes.services).sum()) + _FIRST_HEIGHT)
+    return t * float(classes.arrivals.sum() + busy * classes.services.max())
+
+
 def tables_by_uniformisation(classes: Classes, times: Floats, tolerance: float) -> list[Table]:
+    steps = steps_until(classes, float(times.max()))
+
     def solve(shape: Shape) -> list[Floats]:
         mend = "Ask for an earlier time, fewer times or a larger tol."
-        require_box(shape, partial(_cost, classes, len(times)), mend=mend)
+        require_box(shape, partial(_cost, classes, len(times), steps), mend=mend)
         cut = cut_chain(classes, shape)
         chain = CTMC._of(States(cut.moves.size), cut.moves, {})
         return [

@@ -187,12 +187,12 @@ def _without_faint_end(counts: Floats, start: Floats) -> Floats:
     return np.where(weights < np.maximum.accumulate(weights) + faint, 0, counts)
 
 
-def layer_cost(classes: Classes, k: int, shape: Shape) -> Cost:
+def layer_cost(classes: Classes, k: int, levels: int, length: float) -> Cost:
     """Of the renewal equation alone."""
-    length, kinds = most_arrivals(shape[k + 1 :]) + 1.0, k if classes.preemptive else classes.size
-    reach = min(shape[k] + length, _reach(classes, k))
-    work = (2 * kinds + 1) * shape[k] * min(length, reach + shape[k]) * reach / 2
-    return Cost((2 * kinds + 4) * (shape[k] + 1.0) * (length + 1), work)
+    kinds = k if classes.preemptive else classes.size
+    reach = min(levels + length, series_reach(classes, k))
+    work = (2 * kinds + 1) * levels * min(length, reach + levels) * reach / 2
+    return Cost((2 * kinds + 4) * (levels + 1.0) * (length + 1), work)
 
 
 def joint_cost(classes: Classes, shape: Shape) -> Cost:
@@ -200,12 +200,16 @@ def joint_cost(classes: Classes, shape: Shape) -> Cost:
     if classes.preemptive and classes.size > 1:
         first, slab = 1, size / shape[0]
         doubles = size + slab * (min(shape[0], _BATCH) + 1) + 2.0 * shape[0] * shape[-1]
-        work = slab * min(most_arrivals(shape[1:]), _reach(classes, 0) + 2 * shape[0])
+        work = slab * min(most_arrivals(shape[1:]), series_reach(classes, 0) + 2 * shape[0])
     else:
         first, doubles, work = 0, 3 * size, 0.0
-    layers = [layer_cost(classes, k, shape) for k in range(first, classes.size)]
+    layers = [
+        layer_cost(classes, k, shape[k], most_arrivals(shape[k + 1 :]) + 1.0)
+        for k in range(first, classes.size)
+    ]
     spreads = (
-        math.prod(map(float, shape[k:])) * min(most_arrivals(shape[k + 1 :]), _reach(classes, k))
+        math.prod(map(float, shape[k:]))
+        * min(most_arrivals(shape[k + 1 :]), series_reach(classes, k))
         for k in range(first, classes.size)
     )
     return Cost(
@@ -214,11 +218,11 @@ def joint_cost(classes: Classes, shape: Shape) -> Cost:
     )
 
 
-def _reach(classes: Classes, k: int) -> float:
-    """About how many coefficients the series of layer k have before they underflow."""
+def series_reach(classes: Classes, k: int, fall: float = 700) -> float:
+    """About how many coefficients the series of layer k have before they fall by exp(-fall)."""
     count = min(k + 1, classes.size - 1)
     if count == 0:
         return 1.0
     served = classes.on_one_server().services[: count if classes.preemptive else None]
     decay = served.min() * (classes.idle(count) / (1 + math.sqrt(classes.loads[:count].sum()))) ** 2
-    return 700 / math.log1p(decay / classes.arrivals[max(k, 1) :].sum())
+    return fall / math.log1p(decay / classes.arrivals[max(k, 1) :].sum())

@@ -9,14 +9,16 @@ from qbdcore._value import Frozen
 from qbdcore.distributions._count import Count
 from qbdcore.models._priority.box import Table
 from qbdcore.models._priority.classes import Classes
-from qbdcore.models._priority.cut_chain import bounds_at, tables_by_uniformisation
+from qbdcore.models._priority.cut_chain import bounds_at, steps_until, tables_by_uniformisation
 from qbdcore.models._priority.solution import checked_state
 from qbdcore.models._priority.transforms import LEAST_ERROR, joint_by_inversion
 from qbdcore.models._priority.two_classes import OneClass
 
 TIME_METHODS = ("auto", "uniformisation", "euler_inversion")
-# Beyond this many steps of uniformisation, inversion is the faster.
-_MANY_STEPS = 1e5
+# Beyond this many steps of uniformisation, inversion is the faster, with up to ten servers.
+_MANY_STEPS = 2e4
+# By this time, in the fastest services, any queue has settled or outgrown every box.
+_LATEST = 1e150
 
 
 class ClassAtTime(Frozen):
@@ -81,12 +83,11 @@ def tables_at(classes: Classes, times: Floats, method: str, tolerance: float) ->
             'Use method="auto".'
         )
     with np.errstate(over="ignore"):
-        scaled = np.minimum(times * classes.unit, 1e300)
+        scaled = np.minimum(times * classes.unit, _LATEST)
     inverted = (scaled > 1e-30) & (method == "euler_inversion")
     if method == "auto" and invertible and tolerance >= 10 * LEAST_ERROR:
-        inverted = scaled > _MANY_STEPS / (
-            active.arrivals.sum() + active.servers * active.services.max()
-        )
+        limit = _MANY_STEPS * max(1, active.servers / 10) ** 2
+        inverted = np.array([steps_until(active, t) > limit for t in scaled.tolist()], bool)
     stepped = iter(
         [] if inverted.all() else tables_by_uniformisation(classes, scaled[~inverted], tolerance)
     )

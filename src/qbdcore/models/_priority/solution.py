@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from qbdcore._errors import ModelError
+from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._types import Floats
@@ -33,16 +33,18 @@ def _solver(classes: Classes, method: str, tolerance: float) -> Solver:
         "matrix_analytic": classes.size <= 1 + classes.preemptive,
         "sparse": True,
     }
-    if method == "auto":
-        method = next(name for name, it_does in applies.items() if it_does)
-    elif not applies[method]:
+    if method != "auto" and not applies[method]:
         scope = "one server" if method == "first_passage" else "two classes under preemption"
         raise ModelError(f'method "{method}" is for {scope}. Use method="auto".')
-    if method == "first_passage":
+    if method in ("auto", "first_passage") and applies["first_passage"]:
         return OneServer(classes, tolerance)
-    if method == "sparse":
-        return steady_table(classes, tolerance)
-    return (OneClass if classes.size == 1 else TwoClasses)(classes, tolerance)
+    if method in ("auto", "matrix_analytic") and applies["matrix_analytic"]:
+        try:
+            return (OneClass if classes.size == 1 else TwoClasses)(classes, tolerance)
+        except TooLargeError:  # a box may still do, if most of the servers are never needed
+            if method != "auto":
+                raise
+    return steady_table(classes, tolerance)
 
 
 class PriorityClass(Frozen):

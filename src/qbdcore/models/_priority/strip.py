@@ -22,13 +22,15 @@ from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.boundary import from_lowest_level
 from qbdcore._numerics.checks import DEFAULT_TOLERANCE
-from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.memory import counted
 from qbdcore._numerics.moves import Moves
 from qbdcore._numerics.passage.methods import first_passage
 from qbdcore._numerics.passage.result import Blocks
-from qbdcore._types import Floats
+from qbdcore._types import Floats, Indices
 from qbdcore.distributions._tails import DenseTail
+from qbdcore.models._priority.box import require_within_reach
 from qbdcore.models._priority.classes import Classes
+from qbdcore.models._priority.layers import Cost
 
 # The moves: a service of the high class or of the low, and an arrival of the one or the other.
 _LEVEL_STEPS, _HIGH_STEPS = (-1, -1, 1, 1), (-1, 0, 1, 0)
@@ -103,8 +105,8 @@ class SteadyStrip(NamedTuple):
 
 def steady_strip(classes: Classes, busy: BusyPeriod) -> SteadyStrip:
     c = classes.servers
-    what = f"two classes on {counted(c)} servers"
-    require_memory(4 * c**3 / 3 + 500 * c**2, what, "Use fewer servers.")
+    what, mend = f"two classes on {counted(c)} servers", "Use fewer servers."
+    require_within_reach(Cost(c**3 / 6 + 60 * c**2, c**4 / 3), what, mend)
     up, down = between_levels(classes, busy, c)
     blocks, ones = Blocks(down, np.zeros_like(up), up), np.ones(len(up))
     with serial_blas:
@@ -142,18 +144,21 @@ def _below_the_servers(classes: Classes, returns: Floats) -> tuple[Floats, float
     for rise in (-1, 0, 1):
         same = edges[level[seen] // 2 + rise] + high[seen]
         ends[rise + 1] = np.clip(same + rise + np.array([[-1], [0], [1]]), 0, len(seen) - 1)
-    entries = (array.reshape(9, -1).T.ravel() for array in (ends, flows))
-    found = from_lowest_level(
-        Moves.from_compressed(9 * np.arange(len(seen) + 1), *entries), edges, returns
-    )
+    starts = 9 * np.arange(len(seen) + 1)
+    watched = Moves.from_compressed(starts, ends.T.ravel(), flows.T.ravel())
+    found = from_lowest_level(watched, edges, returns)
     assert found is not None  # every state leads to the empty one
 
-    weights = np.bincount(between.ravel(), (found * visits).ravel(), len(level))
+    weights = _summed(between, found * visits, len(level))
     weights[seen] = found
-    inflow = np.bincount(targets.ravel(), (weights * rates).ravel())
+    inflow = _summed(targets, weights * rates, len(level))
     inflow[-c:] += product(weights[-c:], returns)
     leaving[-c:] += classes.arrivals.sum()
     return weights, mismatch(inflow, weights * leaving)
+
+
+def _summed(states: Indices, flows: Floats, size: int) -> Floats:
+    return np.asarray(np.bincount(states.ravel(), flows.ravel(), size), float)
 
 
 def by_class(levels: Any, shape: tuple[int, ...]) -> Any:
