@@ -31,6 +31,9 @@ from qbdcore.planning._sizing import largest as largest, smallest as smallest
 from qbdcore.planning._sweep import sweep as sweep
 from qbdcore.models._routing.parallel_queues import ParallelQueues as ParallelQueues
 from qbdcore.models._routing.server_farm import ServerFarm as ServerFarm
+from qbdcore.models._priority.model import PriorityQueue as PriorityQueue
+from qbdcore.models._priority.part import Part as Part
+from qbdcore.models._priority.spare_parts import SpareParts as SpareParts
 from qbdcore.streams._batches import BMAP as BMAP, BatchPoisson as BatchPoisson
 from qbdcore.streams._families import IPP as IPP, MMPP as MMPP, Poisson as Poisson, Renewal as Renewal
 from qbdcore.streams._map import MAP as MAP
@@ -65,8 +68,10 @@ __all__ = [
     "OnOffQueue",
     "PairedQueue",
     "ParallelQueues",
+    "Part",
     "PhaseType",
     "Poisson",
+    "PriorityQueue",
     "ProductFormQueue",
     "QBD",
     "QbdError",
@@ -78,6 +83,7 @@ __all__ = [
     "ServerPhases",
     "SetupQueue",
     "SlowdownQueue",
+    "SpareParts",
     "Station",
     "TooLargeError",
     "TransferLine",

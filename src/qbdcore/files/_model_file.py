@@ -31,12 +31,14 @@ MODELS = _by_type(
     "ParallelQueues ServerFarm "
     "Network "
     "SlowdownQueue SetupQueue SeparableQueue HeterogeneousQueue BreakdownQueue OnOffQueue "
+    "PriorityQueue SpareParts "
     "QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
 )
 _PARTS = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
     "Route Station "
     "ServerPhases "
+    "Part "
     "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP Level"
 )
 # The keys whose tables hold parts by name, and the type that the items of a key need not state.
