@@ -27,19 +27,14 @@ def _by_type(names: str) -> dict[str, str]:
 
 
 MODELS = _by_type(
-    "Queue TransferLine ClosedTandem PairedQueue ProductFormQueue "
-    "ParallelQueues ServerFarm "
-    "Network "
-    "SlowdownQueue SetupQueue SeparableQueue HeterogeneousQueue BreakdownQueue OnOffQueue "
-    "PriorityQueue SpareParts "
-    "QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
+    "Queue Network PriorityQueue SpareParts ParallelQueues ServerFarm SlowdownQueue SetupQueue "
+    "HeterogeneousQueue BreakdownQueue OnOffQueue SeparableQueue TransferLine ClosedTandem "
+    "PairedQueue ProductFormQueue QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
 )
 _PARTS = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
-    "Route Station "
-    "ServerPhases "
-    "Part "
-    "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP Level"
+    "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP "
+    "Level Part Route Station ServerPhases"
 )
 # The keys whose tables hold parts by name, and the type that the items of a key need not state.
 _BY_NAME = ("sources", "stations")

@@ -5,7 +5,7 @@ import numpy as np
 from qbdcore._errors import ModelError
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._types import Floats
-from qbdcore._value import Frozen
+from qbdcore._solution import Solution
 from qbdcore.distributions._count import Count
 from qbdcore.models._priority.box import Table
 from qbdcore.models._priority.classes import Classes
@@ -21,7 +21,7 @@ _MANY_STEPS = 2e4
 _LATEST = 1e150
 
 
-class ClassAtTime(Frozen):
+class ClassAtTime(Solution):
     """One class of a `PriorityQueue` at a time.
 
     Attributes
@@ -32,17 +32,15 @@ class ClassAtTime(Frozen):
         The chance that an arrival then would have to wait.
     """
 
+    _measures = ("customers", "delay_probability")
     customers: Count
     delay_probability: float
 
     def __init__(self, table: Table, k: int) -> None:
         self._set(customers=table.customers(k), delay_probability=table.delay_probability(k))
 
-    def __repr__(self) -> str:
-        return f"<priority class at a time: mean customers {self.customers.mean():.6g}>"
 
-
-class PriorityAtTime(Frozen):
+class PriorityAtTime(Solution):
     """The counts of a `PriorityQueue` at the time `t`.
 
     Attributes
@@ -55,6 +53,7 @@ class PriorityAtTime(Frozen):
         Its `truncated_mass` estimates the mass outside `joint`.
     """
 
+    _measures: tuple[str, ...] = ("classes",)
     t: float
     classes: tuple[ClassAtTime, ...]
     joint: Floats
@@ -68,10 +67,6 @@ class PriorityAtTime(Frozen):
     def probability(self, state: object) -> float:
         """The probability of these numbers of each class; 0 outside `joint`."""
         return self._table.probability(checked_state(state, len(self.classes)))
-
-    def __repr__(self) -> str:
-        means = ", ".join(f"{each.customers.mean():.6g}" for each in self.classes)
-        return f"<PriorityQueue at time {self.t:.6g}: mean customers {means}>"
 
 
 def tables_at(classes: Classes, times: Floats, method: str, tolerance: float) -> list[Table]:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from qbdcore._solution import Solution
 from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
@@ -47,7 +48,7 @@ def _solver(classes: Classes, method: str, tolerance: float) -> Solver:
     return steady_table(classes, tolerance)
 
 
-class PriorityClass(Frozen):
+class PriorityClass(Solution):
     """One class of a `PriorityQueue` in the steady state.
 
     A class without arrivals has the measures that a single customer of it would meet.
@@ -140,11 +141,8 @@ class PriorityClass(Frozen):
             )
         return ClassDuration(self._delays, name)
 
-    def __repr__(self) -> str:
-        return f"<priority class {self._k}: mean customers {self.customers.mean():.6g}>"
 
-
-class PrioritySolution(Frozen):
+class PrioritySolution(Solution):
     """The steady state of a `PriorityQueue`.
 
     Attributes
@@ -189,10 +187,6 @@ class PrioritySolution(Frozen):
         if any(compress(counts, ~self._solved)):
             return 0.0
         return self._solver.probability(tuple(compress(counts, self._solved)))
-
-    def __repr__(self) -> str:
-        means = ", ".join(f"{each.customers.mean():.6g}" for each in self.classes)
-        return f"<solution of a PriorityQueue: mean customers {means}>"
 
 
 def checked_state(state: Any, classes: int) -> Shape:

@@ -173,9 +173,6 @@ class SparePartsSolution(PrioritySolution):
         classes = fleet._shop._classes
         return availability(classes, counts, fleet.machines, fleet.parts, self._tolerance)
 
-    def __repr__(self) -> str:
-        return f"<solution of SpareParts: availability {self.availability:.6g}>"
-
 
 class SparePartsAtTime(PriorityAtTime):
     """`SpareParts` at the time `t`: the counts in the repair shop, and the `availability`."""
