@@ -3,15 +3,14 @@
 import contextlib
 import copy
 import json
-import re
 import tomllib
 
 import pytest
 from effort import cases
 from hypothesis import HealthCheck, given, settings, strategies as st
+from starters import with_options
 
 import qbdcore as qc
-from qbdcore.cli._models import _starter
 from qbdcore.cli._settings import apply_setting, bounds_of, values_of
 from qbdcore.files._model_file import MODELS
 from qbdcore.planning._measures import Target
@@ -23,7 +22,7 @@ fuzzed = settings(
     database=None,
     suppress_health_check=list(HealthCheck),
 )
-DOCUMENTS = [tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", _starter(kind))) for kind in MODELS]
+DOCUMENTS = [tomllib.loads(with_options(kind)) for kind in MODELS]
 SOLUTION = qc.Queue(arrivals=qc.Poisson(1), service=qc.Exponential(rate=2), capacity=3).solve()
 
 

@@ -1,5 +1,11 @@
 from qbdcore import fit as fit, plot as plot
-from qbdcore._errors import ConvergenceError as ConvergenceError, ModelError as ModelError, QbdError as QbdError, TooLargeError as TooLargeError, UnstableError as UnstableError
+from qbdcore._errors import (
+    ConvergenceError as ConvergenceError,
+    ModelError as ModelError,
+    QbdError as QbdError,
+    TooLargeError as TooLargeError,
+    UnstableError as UnstableError,
+)
 from qbdcore.chains._ctmc import CTMC as CTMC
 from qbdcore.chains._dtmc import DTMC as DTMC
 from qbdcore.chains._finite_qbd import FiniteQBD as FiniteQBD
@@ -8,10 +14,21 @@ from qbdcore.chains._jumping import GIM1Type as GIM1Type, MG1Type as MG1Type
 from qbdcore.chains._level import Level as Level
 from qbdcore.chains._level_dependent_qbd import LevelDependentQBD as LevelDependentQBD
 from qbdcore.chains._qbd import QBD as QBD
-from qbdcore.distributions._combinations import maximum as maximum, minimum as minimum, mixture as mixture, with_breakdowns as with_breakdowns
+from qbdcore.distributions._combinations import (
+    maximum as maximum,
+    minimum as minimum,
+    mixture as mixture,
+    with_breakdowns as with_breakdowns,
+)
 from qbdcore.distributions._deterministic import Deterministic as Deterministic
 from qbdcore.distributions._discrete_phase_type import DiscretePhaseType as DiscretePhaseType
-from qbdcore.distributions._families import Coxian as Coxian, Erlang as Erlang, Exponential as Exponential, HyperExponential as HyperExponential, HypoExponential as HypoExponential
+from qbdcore.distributions._families import (
+    Coxian as Coxian,
+    Erlang as Erlang,
+    Exponential as Exponential,
+    HyperExponential as HyperExponential,
+    HypoExponential as HypoExponential,
+)
 from qbdcore.distributions._phase_type import PhaseType as PhaseType
 from qbdcore.files._model_file import read_model as read_model
 from qbdcore.files._trace import read_trace as read_trace
@@ -25,7 +42,10 @@ from qbdcore.models._routing.parallel_queues import ParallelQueues as ParallelQu
 from qbdcore.models._routing.server_farm import ServerFarm as ServerFarm
 from qbdcore.models._separable.breakdown import BreakdownQueue as BreakdownQueue
 from qbdcore.models._separable.heterogeneous import HeterogeneousQueue as HeterogeneousQueue
-from qbdcore.models._separable.model import SeparableQueue as SeparableQueue, ServerPhases as ServerPhases
+from qbdcore.models._separable.model import (
+    SeparableQueue as SeparableQueue,
+    ServerPhases as ServerPhases,
+)
 from qbdcore.models._separable.sources import OnOffQueue as OnOffQueue
 from qbdcore.models._setup import SetupQueue as SetupQueue
 from qbdcore.models._slowdown.model import SlowdownQueue as SlowdownQueue
@@ -35,19 +55,28 @@ from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
 from qbdcore.planning._sizing import largest as largest, smallest as smallest
 from qbdcore.planning._sweep import sweep as sweep
 from qbdcore.streams._batches import BMAP as BMAP, BatchPoisson as BatchPoisson
-from qbdcore.streams._families import IPP as IPP, MMPP as MMPP, Poisson as Poisson, Renewal as Renewal
+from qbdcore.streams._families import (
+    IPP as IPP,
+    MMPP as MMPP,
+    Poisson as Poisson,
+    Renewal as Renewal,
+)
 from qbdcore.streams._map import MAP as MAP
 
 __version__: str
 __all__ = [
     "BMAP",
+    "CTMC",
+    "DTMC",
+    "IPP",
+    "MAP",
+    "MMPP",
+    "QBD",
     "BatchPoisson",
     "BreakdownQueue",
-    "CTMC",
     "ClosedTandem",
     "ConvergenceError",
     "Coxian",
-    "DTMC",
     "Deterministic",
     "DiscretePhaseType",
     "Erlang",
@@ -57,12 +86,9 @@ __all__ = [
     "HeterogeneousQueue",
     "HyperExponential",
     "HypoExponential",
-    "IPP",
     "Level",
     "LevelDependentQBD",
-    "MAP",
     "MG1Type",
-    "MMPP",
     "ModelError",
     "Network",
     "OnOffQueue",
@@ -73,7 +99,6 @@ __all__ = [
     "Poisson",
     "PriorityQueue",
     "ProductFormQueue",
-    "QBD",
     "QbdError",
     "Queue",
     "Renewal",

@@ -1,11 +1,11 @@
 import csv
 import json
-import re
 import subprocess
 import sys
 
 import pytest
 from oracles import close
+from starters import with_options
 
 import qbdcore as qc
 from qbdcore.cli import main
@@ -151,8 +151,7 @@ def test_a_command_draws_its_picture(command, folder):
 @pytest.mark.parametrize("kind", MODELS)
 def test_a_starter_file_is_solved_with_and_without_its_options(kind, folder, capsys):
     main(["models", kind])
-    starter = capsys.readouterr().out
-    for text in {starter, re.sub(r"(?m)^# (?=\w+ = )", "", starter)}:
+    for text in {capsys.readouterr().out, with_options(kind) + "\n"}:
         (folder / "m.toml").write_text(text)
         assert list(answer(capsys, "solve m.toml")) == ["measures", "accuracy"]
 

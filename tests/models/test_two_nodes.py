@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from effort import cases, load_and_unit
 from oracles import close, marginal, steady_state
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import qbdcore as qc
@@ -231,6 +232,23 @@ def test_a_billion_jobs_make_the_faster_node_an_open_queue(busier, method):
 def test_the_explicit_r_refuses_a_buffer_that_is_too_long_for_it():
     with pytest.raises(qc.ConvergenceError, match="terms cancel"):
         qc.TransferLine(first=FIRST, second=SECOND, capacity=300).solve("explicit_r")
+
+
+@pytest.mark.parametrize("blocking", ["before_service", "after_service"])
+def test_exponential_nodes_move_as_a_birth_and_death_chain_over_time(blocking):
+    def levels_at(size, start):
+        rates = 2 * np.eye(size, k=1) + np.eye(size, k=-1)
+        return expm(1.5 * (rates - np.diag(rates.sum(axis=1))))[start]
+
+    nodes = {"first": qc.Exponential(rate=2), "second": qc.Exponential(rate=1)}
+    held = int(blocking == "after_service")
+    line = qc.TransferLine(**nodes, capacity=2, blocking=blocking).transient(1.5)
+    close(line.customers.pmf([0, 1, 2]), np.add.reduceat(levels_at(3 + held, 0), [0, 1, 2]))
+    closed = qc.ClosedTandem(**nodes, population=3, capacities=(2, None), blocking=blocking)
+    pmf = np.add.reduceat(levels_at(3 + held, held), [0, 1 + held, 2 + held])
+    close(closed.transient([1.5])[0].queues[0].customers.pmf([2, 1, 0]), pmf)
+    pairs = qc.PairedQueue(**nodes, max_excess=(10**9, 2)).transient(1.5)
+    close(pairs.excess.pmf(range(-2, 4)), levels_at(40, 2)[:6])
 
 
 def test_breakdowns_stretch_a_service_by_their_repairs():

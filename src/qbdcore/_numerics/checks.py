@@ -75,6 +75,12 @@ def size(name: str, value: object, least: int) -> int:
     return count
 
 
+def limit(name: str, value: object) -> int | None:
+    """A number of places, or None. A model file has no None, so infinity stands in for it."""
+    is_endless = value is None or (isinstance(value, float) and value == math.inf)
+    return None if is_endless else size(name, value, least=1)
+
+
 def pair(name: str, value: Any, check: Callable[[str, Any], _Item]) -> tuple[_Item, _Item]:
     if not isinstance(value, tuple | list | np.ndarray) or np.shape(np.array(value, object)) != (
         2,

@@ -34,7 +34,8 @@ from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._many_servers.arguments import stable_load, state_pair
 from qbdcore.models._many_servers.birth_death import birth_death_shares
 from qbdcore.models._many_servers.solution import ServersSolution
-from qbdcore.models._many_servers.transient import Listing, Triangle, counts_at
+from qbdcore.models._many_servers.triangle import Triangle
+from qbdcore.models._over_time import Listing, counts_at
 
 
 class SetupQueue(Value):

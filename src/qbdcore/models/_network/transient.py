@@ -9,12 +9,12 @@ from qbdcore._types import Floats
 from qbdcore.models._network.joint import JointChain, chain_of
 from qbdcore.models._network.layout import Layout
 from qbdcore.models._network.solution import ByStation
-from qbdcore.models._queue.transient import QueueAtTime
+from qbdcore.models._over_time import Counts, counts_of, in_line
 
 _FIRST_HEIGHT = 8
 
 
-class NetworkAtTime(ByStation[QueueAtTime]):
+class NetworkAtTime(ByStation[Counts]):
     """The counts of a `Network` at the time `t`. `found[name]` holds those of one station.
 
     Attributes
@@ -30,7 +30,7 @@ class NetworkAtTime(ByStation[QueueAtTime]):
     mean_customers: float
     accuracy: Accuracy
 
-    def __init__(self, t: float, stations: dict[str, QueueAtTime], accuracy: Accuracy) -> None:
+    def __init__(self, t: float, stations: dict[str, Counts], accuracy: Accuracy) -> None:
         present = sum(each.customers.mean() for each in stations.values())
         self._set(t=t, mean_customers=present, accuracy=accuracy, _stations=stations)
 
@@ -65,9 +65,9 @@ def network_at(layout: Layout, times: Floats, tolerance: float) -> list[NetworkA
     found = []
     for t, row in zip(times.tolist(), shares, strict=True):
         accuracy = Accuracy("uniformisation", abs(float(row.sum()) - 1), float(row[stopped].sum()))
-        stations = {name: QueueAtTime(t, np.ones(1), 0, accuracy) for name in layout.every_station}
+        unused = Counts(counts_of(in_line(np.zeros(1, np.intp), 1), np.ones(1)))
+        stations = dict.fromkeys(layout.every_station, unused)
         for name, station in layout.stations.items():
-            masses = np.bincount(joint.present(name), row).astype(float)
-            stations[name] = QueueAtTime(t, masses, station.servers, accuracy)
+            stations[name] = Counts(counts_of(in_line(joint.present(name), station.servers), row))
         found.append(NetworkAtTime(t, stations, accuracy))
     return found

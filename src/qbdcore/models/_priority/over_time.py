@@ -4,8 +4,8 @@ import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._types import Floats
 from qbdcore._solution import Solution
+from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
 from qbdcore.models._priority.box import Table
 from qbdcore.models._priority.classes import Classes

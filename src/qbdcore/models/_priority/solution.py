@@ -6,12 +6,11 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from qbdcore._solution import Solution
 from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
+from qbdcore._solution import Solution
 from qbdcore._types import Floats
-from qbdcore._value import Frozen
 from qbdcore.distributions._count import Count
 from qbdcore.models._priority.box import Solver, nobody, require_axes
 from qbdcore.models._priority.classes import Classes

@@ -177,6 +177,7 @@ class SparePartsSolution(PrioritySolution):
 class SparePartsAtTime(PriorityAtTime):
     """`SpareParts` at the time `t`: the counts in the repair shop, and the `availability`."""
 
+    _measures = ("availability", "classes")
     availability: float
 
     def __init__(self, fleet: SpareParts, t: float, table: Table) -> None:
@@ -185,6 +186,3 @@ class SparePartsAtTime(PriorityAtTime):
         for part in reversed(fleet.parts):
             weighted = weighted @ part._covered(fleet.machines, weighted.shape[-1])
         self._set(availability=min(1.0, float(weighted)))
-
-    def __repr__(self) -> str:
-        return f"<SpareParts at time {self.t:.6g}: availability {self.availability:.6g}>"

@@ -13,6 +13,8 @@ from qbdcore.chains._levels import FINITE_METHODS
 from qbdcore.distributions._general import GeneralDuration, is_general
 from qbdcore.distributions._phase_type import PhaseType, duration, positive_duration
 from qbdcore.distributions._phases import repeated
+from qbdcore.models._over_time import Listing, counts_at, in_line
+from qbdcore.models._queue.floor import Floor, queue_moves
 from qbdcore.models._queue.flows import ChainSolution, FlowSolution
 from qbdcore.models._queue.general import GeneralSolution
 from qbdcore.models._queue.regenerative import RegenerativeSolution
@@ -25,7 +27,6 @@ from qbdcore.models._queue.rules import (
     require_stable,
     servers_and_capacity,
 )
-from qbdcore.models._queue.transient import queue_at
 from qbdcore.models._queue.unlimited import UnlimitedSolution
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._families import BatchRenewal, stream
@@ -140,11 +141,16 @@ class Queue(Value):
         The queue starts empty, with the stream in its steady state, and need not be stable. The
         errors of the probabilities at one time sum to at most `tol`.
         """
-        times, tol = checks.times("t", t), checks.tolerance(tol, least=1e-14)
         if is_general(self.service):
             raise needs_a_fit("transient")
-        found = queue_at(self._rules(), times.ravel(), tol)
-        return found if times.ndim else found[0]
+        rules, stream = self._rules(), self.arrivals._epochs
+
+        def listed(top: int) -> Listing:
+            floor = Floor.of(rules, top)
+            counts = in_line(floor.present.repeat(stream.phases), self.servers)
+            return Listing(queue_moves(rules, floor), stream._stationary, counts)
+
+        return counts_at(t, tol, listed, self.servers, capacity=rules.capacity, batch=rules.batch)
 
     def _solve_chain(self, method: str, tol: float) -> ChainSolution:
         rules = given = self._rules()

@@ -110,7 +110,7 @@ class QueueRules(NamedTuple):
 
 def servers_and_capacity(servers: object, capacity: object) -> tuple[int, int | None]:
     count = checks.whole_number("servers", servers, least=1)
-    places = None if capacity is None else checks.size("capacity", capacity, least=1)
+    places = checks.limit("capacity", capacity)
     if places is not None and places < count:
         raise ModelError(
             f"capacity is {places}, below the {count} servers. It counts those "

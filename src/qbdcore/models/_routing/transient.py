@@ -14,12 +14,12 @@ from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
-from qbdcore._solution import Solution
 from qbdcore._types import Floats, Indices
 from qbdcore.chains._ctmc import CTMC
 from qbdcore.chains._states import States
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._parts import Listed
+from qbdcore.models._over_time import Counts
 from qbdcore.models._routing.routed import Rates, Routed, require_joint
 from qbdcore.models._routing.solution import JointMeasures, Lengths
 from qbdcore.models._routing.staircase import whole_weights
@@ -29,14 +29,6 @@ _EDGES = 3
 _BYTES_A_STATE = 600
 # The distance from the steady state falls by e or more in each relaxation time.
 _RELAXATIONS = 60
-
-
-class OneQueueAtTime(Solution):
-    _measures = ("customers",)
-    customers: Count
-
-    def __init__(self, customers: Count) -> None:
-        self._set(customers=customers)
 
 
 class QueuesAtTime(JointMeasures):
@@ -52,12 +44,12 @@ class QueuesAtTime(JointMeasures):
 
     _measures = ("queues",)
     t: float
-    queues: tuple[OneQueueAtTime, OneQueueAtTime]
+    queues: tuple[Counts, Counts]
     accuracy: Accuracy
     _found: Lengths
 
     def __init__(self, t: float, found: Lengths) -> None:
-        queues = tuple(map(OneQueueAtTime, found.counts))
+        queues = tuple(Counts({"customers": count}) for count in found.counts)
         self._set(t=t, queues=queues, accuracy=found.accuracy, _found=found)
 
     def _lengths(self) -> Lengths:

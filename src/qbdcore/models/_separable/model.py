@@ -21,7 +21,7 @@ from qbdcore.distributions._count import Count
 from qbdcore.distributions._exponential_sums import ExponentialMixture
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.models._many_servers.arguments import counts_of, one_or_more, rate_or_zero
-from qbdcore.models._many_servers.transient import Listing, counts_at
+from qbdcore.models._over_time import Listing, counts_at
 from qbdcore.models._separable.expansion import ProductForms
 from qbdcore.models._separable.floor import Floor, below_zero, phase_number, reflecting, ruled
 from qbdcore.models._separable.journey import duration_of, journey

@@ -21,7 +21,7 @@ from qbdcore.distributions._exponential_sums import ExponentialMixture, Numbers
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.models._many_servers.arguments import state_pair
 from qbdcore.models._many_servers.solution import ServersSolution
-from qbdcore.models._many_servers.transient import Listing, counts_at
+from qbdcore.models._over_time import Listing, counts_at
 from qbdcore.models._queue.floor import with_stream
 from qbdcore.models._separable.expansion import ProductForms
 from qbdcore.models._separable.journey import Journey, duration_of, journey

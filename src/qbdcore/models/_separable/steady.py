@@ -15,7 +15,7 @@ from qbdcore._numerics.passage.methods import WAY_METHODS
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._exponential_sums import ExponentialMixture, Numbers
-from qbdcore.models._many_servers.transient import count_of
+from qbdcore.models._over_time import count_of
 from qbdcore.models._separable import expansion
 from qbdcore.models._separable.boundary import listed_weights
 from qbdcore.models._separable.expansion import SEPARATION, FormExcursions, FormTail, ProductForms

@@ -21,7 +21,8 @@ from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import Phases, no_time, require_room
 from qbdcore.models._many_servers.arguments import rate_or_zero, stable_load, state_pair
 from qbdcore.models._many_servers.solution import ServersSolution
-from qbdcore.models._many_servers.transient import Listing, Triangle, counts_at
+from qbdcore.models._many_servers.triangle import Triangle
+from qbdcore.models._over_time import Listing, counts_at
 from qbdcore.models._queue.model import Queue
 from qbdcore.models._slowdown import wait
 from qbdcore.models._slowdown.chain import equilibrium, most_listed
@@ -101,7 +102,7 @@ class SlowdownQueue(Value):
             servers=checks.whole_number("servers", servers, least=1),
             fast_rate=checks.positive("fast_rate", fast_rate),
             slow_rate=checks.positive("slow_rate", slow_rate),
-            capacity=None if capacity is None else checks.size("capacity", capacity, least=1),
+            capacity=checks.limit("capacity", capacity),
             abandonment_rate=rate_or_zero("abandonment_rate", abandonment_rate),
         )
         if self.slow_rate > self.fast_rate:

@@ -5,17 +5,21 @@ buffer that it pushes towards, a process either stops, or runs on and has its ev
 is the second's, then the first's.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore.chains._explicit_r import TEMPLATE_TOP, solve_by_explicit_r
 from qbdcore.chains._levels import FINITE_METHODS, Levels, ShortChain, missing_levels, solve_finite
+from qbdcore.distributions._count import Count
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import Phases, repeated
+from qbdcore.models._over_time import Listing, count_of, counts_at
 
 METHODS = (*FINITE_METHODS, "explicit_r")
 SEAM = 2
@@ -53,12 +57,34 @@ class Buffer(NamedTuple):
         missing = missing_levels(method, self.top - TEMPLATE_TOP)
         return solve_finite(self.chain(self.top - missing)._replace(seam=SEAM, missing=missing))
 
+    def at(self, t: ArrayLike, tol: float, start: int, measures: Callable[[Count], Any]) -> Any:
+        """The measures of the level at later times. Both processes begin afresh at time 0."""
+
+        def listed(top: int) -> Listing:
+            chain, (first, second) = self.chain(top), self._running(start, top)
+            initial = np.pad(np.kron(second.initial, first.initial), (chain.edges[start], 0))
+            levels = np.arange(top + 1).repeat(np.diff(chain.edges))
+            return Listing(chain.moves, initial, {"level": levels})
+
+        return counts_at(
+            t,
+            tol,
+            listed,
+            start,
+            capacity=self.top,
+            measures=lambda values, shares: measures(count_of(values["level"], shares)),
+        )
+
     def chain(self, top: int) -> ShortChain:
         first, second = self.first, self.second
         phases = len(first.exits) * len(second.exits)
         what = f"listing {counted(top + 1)} levels of size {counted(phases)}"
         moves_a_level = phases * (len(first.exits) + len(second.exits))
-        require_memory(100 * (top + 1) * moves_a_level, what, 'Use fewer phases, or method="auto".')
+        require_memory(
+            100 * (top + 1) * moves_a_level,
+            what,
+            'Use fewer phases or places, or solve(method="auto").',
+        )
         sizes = np.full(top + 1, phases)
         if self.stops:
             sizes[0], sizes[-1] = len(first.exits), len(second.exits)

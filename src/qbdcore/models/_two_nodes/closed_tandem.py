@@ -1,5 +1,9 @@
 """A fixed number of jobs that circle between two nodes (Gün and Makowski, 3.2; Luh and Chuan)."""
 
+from typing import Any
+
+from numpy.typing import ArrayLike
+
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
@@ -7,6 +11,7 @@ from qbdcore._solution import Solution
 from qbdcore._value import Value
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
+from qbdcore.models._over_time import Counts
 from qbdcore.models._two_nodes.buffer import METHODS, Buffer, blocking_rule, repeat_probabilities
 from qbdcore.models._two_nodes.kronecker import solve_by_product_forms
 
@@ -48,7 +53,7 @@ class ClosedTandem(Value):
             first=positive_duration("first", first),
             second=positive_duration("second", second),
             population=checks.size("population", population, least=1),
-            capacities=checks.pair("capacities", capacities, _places),
+            capacities=checks.pair("capacities", capacities, checks.limit),
             feedback=repeat_probabilities("feedback", feedback),
             blocking=blocking_rule(blocking),
         )
@@ -66,16 +71,37 @@ class ClosedTandem(Value):
         method, _ = checks.choice("method", method, (*METHODS, "kronecker")), checks.tolerance(tol)
         return ClosedTandemSolution(self, method)
 
+    def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
+        """The `customers` of both `queues` at time t, or a list for several times.
+
+        All the jobs that fit start at the first node.
+        """
+
+        def measures(level: Count) -> dict[str, Any]:
+            return {"queues": tuple(Counts({"customers": x}) for x in self._customers(level))}
+
+        start = self._range_at_second()[0] - self._range_of_levels()[0]
+        return self._buffer().at(t, tol, start, measures)
+
+    def _buffer(self) -> Buffer:
+        lowest, highest = self._range_of_levels()
+        return Buffer.between(self.first, self.second, self.feedback, highest - lowest, stops=True)
+
+    def _customers(self, level: Count) -> tuple[Count, Count]:
+        fewest, most = self._range_at_second()
+        at_second = level._shifted(self._range_of_levels()[0])._at_least(fewest)._at_most(most)
+        return at_second._subtracted_from(self.population), at_second
+
+    def _range_of_levels(self) -> tuple[int, int]:
+        """A finished job that a blocked server holds is one more level at that end."""
+        (fewest, most), holds = self._range_at_second(), self.blocking == "after_service"
+        return fewest - (holds and fewest > 0), most + (holds and most < self.population)
+
     def _range_at_second(self) -> tuple[int, int]:
         first, second = (
             min(places or self.population, self.population) for places in self.capacities
         )
         return self.population - first, second
-
-
-def _places(name: str, value: object) -> int | None:
-    # A model file has no None, so infinity stands in for it.
-    return None if value is None or value == float("inf") else checks.size(name, value, least=1)
 
 
 class Node(Solution):
@@ -114,21 +140,12 @@ class ClosedTandemSolution(Solution):
     accuracy: Accuracy
 
     def __init__(self, model: ClosedTandem, method: str) -> None:
-        fewest, most = model._range_at_second()
-        # A finished job that a blocked server holds is one more level at that end.
-        holds = model.blocking == "after_service"
-        lowest, highest = (
-            fewest - (holds and fewest > 0),
-            most + (holds and most < model.population),
-        )
-        buffer = Buffer.between(
-            model.first, model.second, model.feedback, highest - lowest, stops=True
-        )
+        buffer = model._buffer()
         levels = solve_by_product_forms(buffer) if method == "kronecker" else buffer.solve(method)
-        at_second = levels.count()._shifted(lowest)._at_least(fewest)._at_most(most)
+        at_first, at_second = model._customers(levels.count())
         throughput = buffer.throughput(levels)
         queues = (
-            Node(at_second._subtracted_from(model.population), throughput, levels.mass_without(-1)),
+            Node(at_first, throughput, levels.mass_without(-1)),
             Node(at_second, throughput, levels.mass_without(0)),
         )
         self._set(queues=queues, throughput=throughput, accuracy=levels.accuracy)

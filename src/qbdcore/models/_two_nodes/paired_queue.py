@@ -1,5 +1,9 @@
 """Two streams whose customers leave in pairs (Gün and Makowski, 3.4)."""
 
+from typing import Any
+
+from numpy.typing import ArrayLike
+
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
@@ -55,6 +59,15 @@ class PairedQueue(Value):
         method, _ = checks.choice("method", method, METHODS), checks.tolerance(tol)
         return PairedQueueSolution(self, method)
 
+    def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
+        """The `excess` at time t, or a list for several times. A pair has just left at time 0."""
+        even = self.max_excess[1]
+        return self._buffer().at(t, tol, even, lambda level: {"excess": level._shifted(-even)})
+
+    def _buffer(self) -> Buffer:
+        top = sum(self.max_excess)
+        return Buffer.between(self.first, self.second, self.rejection, top, stops=False)
+
 
 class PairedQueueSolution(Solution):
     """The steady state of a `PairedQueue`.
@@ -75,9 +88,7 @@ class PairedQueueSolution(Solution):
     accuracy: Accuracy
 
     def __init__(self, model: PairedQueue, method: str) -> None:
-        buffer = Buffer.between(
-            model.first, model.second, model.rejection, sum(model.max_excess), stops=False
-        )
+        buffer = model._buffer()
         levels = buffer.solve(method)
         self._set(excess=levels.count()._shifted(-model.max_excess[1]), accuracy=levels.accuracy)
         self._set(throughput=buffer.throughput(levels))

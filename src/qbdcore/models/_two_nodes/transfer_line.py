@@ -1,5 +1,9 @@
 """Two machines with a buffer between them (Gün and Makowski, 3.1)."""
 
+from typing import Any
+
+from numpy.typing import ArrayLike
+
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
@@ -56,6 +60,15 @@ class TransferLine(Value):
         method, _ = checks.choice("method", method, METHODS), checks.tolerance(tol)
         return TransferLineSolution(self, method)
 
+    def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
+        """The `customers` at time t from an empty start, or a list for several times."""
+        return self._buffer().at(t, tol, 0, lambda x: {"customers": x._at_most(self.capacity)})
+
+    def _buffer(self) -> Buffer:
+        # A finished job that the first machine holds is one more level.
+        top = self.capacity + (self.blocking == "after_service")
+        return Buffer.between(self.first, self.second, self.feedback, top, stops=True)
+
 
 class TransferLineSolution(Solution):
     """The steady state of a `TransferLine`.
@@ -82,9 +95,7 @@ class TransferLineSolution(Solution):
     accuracy: Accuracy
 
     def __init__(self, line: TransferLine, method: str) -> None:
-        # A finished job that the first machine holds is one more level.
-        top = line.capacity + (line.blocking == "after_service")
-        buffer = Buffer.between(line.first, line.second, line.feedback, top, stops=True)
+        buffer = line._buffer()
         levels = buffer.solve(method)
         self._set(
             customers=levels.count()._at_most(line.capacity),

@@ -1,15 +1,14 @@
-"""A many-server model that starts empty, at later times."""
+"""The counts of a model at later times, from its chain up to a cut."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._solution import Solution
 from qbdcore._types import Floats, Indices
@@ -29,8 +28,17 @@ class Listing(NamedTuple):
     counts: dict[str, Indices]  # the value of each in each state; the level comes first
 
 
-class CountsAtTime(Solution):
-    """The counts of a model at the time `t`, under the names that they have in its steady state.
+class Counts(Solution):
+    """Counts at one time, under the names that they have in the steady state."""
+
+    customers: Count
+
+    def __init__(self, counts: Mapping[str, Any]) -> None:
+        self._set(_measures=tuple(counts), **counts)
+
+
+class CountsAtTime(Counts):
+    """Those of a whole model at the time `t`.
 
     The `truncated_mass` of its `accuracy` is the chance that the queue has met the cut.
     """
@@ -38,10 +46,17 @@ class CountsAtTime(Solution):
     t: float
     accuracy: Accuracy
 
-    def __init__(self, t: float, counts: dict[str, Indices], shares: Floats, met: float) -> None:
-        accuracy = Accuracy("uniformisation", abs(float(shares.sum()) - 1), met)
-        self._set(t=t, accuracy=accuracy, _measures=tuple(counts))
-        self._set(**{name: count_of(values, shares) for name, values in counts.items()})
+    def __init__(self, t: float, counts: Mapping[str, Any], accuracy: Accuracy) -> None:
+        super().__init__(counts)
+        self._set(t=t, accuracy=accuracy)
+
+
+def in_line(present: Indices, servers: int) -> dict[str, Indices]:
+    return {"customers": present, "waiting": np.maximum(present - servers, 0)}
+
+
+def counts_of(values: Mapping[str, Indices], shares: Floats) -> dict[str, Any]:
+    return {name: count_of(each, shares) for name, each in values.items()}
 
 
 def count_of(values: Indices, shares: Floats, *above: Part) -> Count:
@@ -58,6 +73,7 @@ def counts_at(
     *,
     capacity: int | None = None,
     batch: int = 1,
+    measures: Callable[[Mapping[str, Indices], Floats], dict[str, Any]] = counts_of,
 ) -> Any:
     """The chain stops at a cut, which is raised until it is unlikely to have been met."""
     times, tol = checks.times("t", t), checks.tolerance(tol, least=1e-14)
@@ -74,25 +90,11 @@ def counts_at(
             break
         height *= 2
     found = [
-        CountsAtTime(float(time), counts, row, float(lost))
+        CountsAtTime(
+            float(time),
+            measures(counts, row),
+            Accuracy("uniformisation", abs(float(row.sum()) - 1), float(lost)),
+        )
         for time, row, lost in zip(times.ravel(), shares, met, strict=True)
     ]
     return found if times.ndim else found[0]
-
-
-class Triangle:
-    """The states (present, phase) whose phase is at most the number present and of servers."""
-
-    def __init__(self, servers: int, top: int) -> None:
-        states = (servers + 1) * (2 * top + 2 - servers) // 2
-        what = f"following {counted(states)} states over time"
-        require_memory(400 * states, what, "Use fewer servers or an earlier time.")
-        sizes = np.minimum(np.arange(top + 1), servers) + 1
-        self._firsts, self.present = sizes.cumsum() - sizes, np.repeat(np.arange(top + 1), sizes)
-        self.phase = np.arange(states) - self._firsts[self.present]
-
-    def moves(self, rates: NDArray[np.floating], rise: int, phase: Indices) -> Moves:
-        """From each state with a rate above 0, to this phase of the level `rise` higher."""
-        sources, size = np.flatnonzero(rates), len(self.present)
-        targets = self._firsts[self.present[sources] + rise] + phase[sources]
-        return Moves(sources, targets, rates[sources].astype(float), (size, size))
