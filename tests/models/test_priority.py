@@ -238,7 +238,7 @@ def test_the_highest_class_has_an_exponential_sojourn(load):
 
 
 @BOTH
-@pytest.mark.parametrize("seed", cases(6))
+@pytest.mark.parametrize("seed", sorted({15, *cases(5)}))  # at 15, Newton's method alone cycles
 def test_quantiles_invert_the_tails_at_any_load_and_unit(seed, preemptive):
     rng = np.random.default_rng(seed)
     model = random_queue(rng, int(rng.integers(1, 5)), EXTREME_LOADS, 1, 4, preemptive)

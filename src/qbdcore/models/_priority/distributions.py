@@ -157,7 +157,10 @@ class ClassDuration(Frozen):
                 middle = np.sqrt(np.where(low > 0, low, t / 256)) * np.sqrt(
                     np.minimum(high, 256 * t)
                 )
-            times[open_] = np.where((low < newton) & (newton < high) | (step == 0), newton, middle)
+                # Steps across nearly the whole bracket can go to and fro for ever.
+                safe = np.abs(np.log(newton / t)) < 0.75 * np.log(high / low)
+            safe &= (low < newton) & (newton < high)
+            times[open_] = np.where(safe | (newton == t), newton, middle)
             if not len(open_ := open_[np.abs(times[open_] - t) > 1e-11 * t]):
                 self._function(function, times)  # refuses what it cannot vouch for
                 return times
