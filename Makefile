@@ -1,6 +1,7 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+JOBS ?= 2
 NATIVE := setup.py $(wildcard csrc/* src/qbdcore/_kernels/*.pyx src/qbdcore/_kernels/*.pxd)
 
 SOURCES := pyproject.toml MANIFEST.in README.md $(NATIVE) $(shell find src -name '*.py' -o -name '*.pyi' -o -name '*.toml')
@@ -11,7 +12,7 @@ SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=undefined
 # run those tests on it.
 installed = place=$$(mktemp -d) && trap 'rm -rf "$$place"' EXIT && $(PYTHON) -m venv "$$place" \
     && "$$place/bin/python" -m pip install --quiet $(1) --requirement .venv/extra-test.txt \
-    && cd "$$place" && $(3) bin/python -m pytest -q -p no:cacheprovider "$(CURDIR)/tests"$(2)
+    && cd "$$place" && $(3) bin/python -m pytest -q -n $(JOBS) -p no:cacheprovider "$(CURDIR)/tests"$(2)
 README := /test_docs.py -k README
 
 .PHONY: demo test lint bench dist clean
@@ -21,7 +22,7 @@ demo: .venv/built
 	$(BIN)/qbdcore solve examples/help_desk.toml
 
 test: .venv/built .venv/extra-test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n $(JOBS)
 
 lint: .venv/extra-lint .venv/extra-test
 	$(BIN)/ruff check .
@@ -35,12 +36,12 @@ bench: .venv/built .venv/extra-bench
 dist: dist/.built
 
 test-long: .venv/built .venv/extra-test
-	QBDCORE_LONG_TESTS=1 $(BIN)/python -m pytest -q
+	QBDCORE_LONG_TESTS=1 $(BIN)/python -m pytest -q -n $(JOBS)
 
 # A level that the processor lacks is refused at import, and passed over.
 test-simd: .venv/built .venv/extra-test
 	for level in baseline avx2 avx512; do export QBDCORE_SIMD=$$level; \
-	    if $(BIN)/python -c "import qbdcore"; then $(BIN)/python -m pytest -q || exit 1; fi; done
+	    if $(BIN)/python -c "import qbdcore"; then $(BIN)/python -m pytest -q -n $(JOBS) || exit 1; fi; done
 
 test-wheel: dist/.built .venv/extra-test
 	$(call installed,dist/*.whl,$(README))

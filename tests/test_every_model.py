@@ -45,8 +45,9 @@ def test_threads_get_the_answers_of_one_thread(kind):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_child_gets_its_parents_answers():
     code = """
-import os
+import os, threadpoolctl
 from test_every_model import MODELS, means, starter
+threadpoolctl.threadpool_limits(2)
 first = [means(starter(kind)) for kind in MODELS]
 if os.fork() == 0:
     os._exit([means(starter(kind)) for kind in MODELS] != first)
@@ -99,7 +100,7 @@ OVERSIZED = [
     ("paired_queue", {"first": stages(400), "second": stages(400)}),
     (
         "network",
-        {"stations": {x: {"service": stages(9), "servers": 99} for x in ("front", "back")}},
+        {"stations": {x: {"service": stages(9), "servers": 99, "capacity": 100} for x in ("front", "back")}},
     ),
 ]
 

@@ -111,7 +111,7 @@ def _remarks(data: dict[str, Any]) -> Iterator[str]:
     if accuracy := data.get("accuracy"):
         verdict = "Exact for this model" if accuracy["exact"] else "An approximation"
         beyond = accuracy["truncated_mass"]
-        cut = f"; a mass of {beyond:.1e} lies beyond the cut" if beyond else ""
+        cut = f"; a mass of {beyond:.1e} is left out" if beyond else ""
         yield f"{verdict}, by {accuracy['method']}; residual {accuracy['residual']:.1e}{cut}."
 
 

@@ -401,7 +401,7 @@ def test_the_command_reports_each_queue(tmp_path, capsys):
     close(chain.sojourn(erlang("sf", measures["sojourn"]["p99"])), 0.01)
     close(measures["queues"][1]["sojourn"]["mean"], chain.sojourn(np.divide, [1]))
     assert main(["solve", str(path)]) == 0
-    assert "queues[0].customers" in capsys.readouterr().out
+    assert "queues.0.customers" in capsys.readouterr().out
 
 
 def test_the_example_finds_the_best_split_and_ranks_the_rules_as_it_says():

@@ -29,7 +29,10 @@ def model(tmp_path):
 
 
 @pytest.fixture
-def client(tmp_path):
+def client(tmp_path, monkeypatch):
+    # Or a dead worker is asked for its results for half a minute.
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "5s")
+
     def start(role, *options):
         command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *LOOPBACK, *options]
         command += ["--scheduler-file", str(tmp_path / "scheduler.json")]
