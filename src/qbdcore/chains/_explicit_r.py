@@ -11,6 +11,7 @@ import numpy as np
 
 from qbdcore._errors import ConvergenceError
 from qbdcore._numerics.accuracy import Accuracy, mismatch
+from qbdcore._numerics.interruptible import interruptible
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats
 from qbdcore.chains._levels import Levels, ShortChain
@@ -65,7 +66,9 @@ def _balanced(chain: ShortChain, basis: Floats) -> Floats:
 
 def null_combination(equations: np.ndarray[Any, Any], scales: Floats) -> np.ndarray[Any, Any]:
     """The x that makes x @ equations least, with each equation in units of its scale."""
-    vectors = np.linalg.svd(equations / np.where(scales > 0, scales, 1), full_matrices=False)[0]
+    vectors = interruptible(
+        np.linalg.svd, equations / np.where(scales > 0, scales, 1), full_matrices=False
+    )[0]
     return np.asarray(vectors[:, -1].conj())
 
 

@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._types import Floats
-from qbdcore._value import Frozen
+from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._parts import Endless
 from qbdcore.distributions._pointwise import (
     at_points,
     at_probabilities,
     shaped_like,
     transform_points,
-    uniform_sample,
 )
 
 Numbers = np.ndarray[Any, Any]  # real or complex
@@ -67,7 +66,7 @@ class GeometricSum(Endless):
         return True
 
 
-class ExponentialMixture(Frozen):
+class ExponentialMixture(Duration):
     """A duration with P(X > x) = sum(weights * exp(-rates * x)), and the rest of its mass at 0.
 
     Attributes
@@ -109,18 +108,6 @@ class ExponentialMixture(Frozen):
         """The least x with `sf(x) <= q`."""
         return self._quantiles((1 - q) - self._atom if self._atom < 0.5 else self._mass - q, q)
 
-    def mean(self) -> float:
-        """The mean."""
-        return self.moment(1)
-
-    def var(self) -> float:
-        """The variance."""
-        return self.std() * self.std()
-
-    def std(self) -> float:
-        """The standard deviation."""
-        return self.mean() * math.sqrt(self.scv())
-
     def scv(self) -> float:
         """The squared coefficient of variation: the variance over the square of the mean."""
         return 2 * self._scaled_moment(2) / self._scaled_moment(1) / self._scaled_moment(1) - 1
@@ -152,10 +139,6 @@ class ExponentialMixture(Frozen):
             [(terms / (self.rates + x)).sum() if np.isfinite(x) else 0 for x in flat]
         )
         return shaped_like(points, values.astype(complex) if np.iscomplexobj(flat) else values.real)
-
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Random durations; `random_state` is a seed or a NumPy generator."""
-        return self.ppf(uniform_sample(size, random_state))
 
     def _scaled_moment(self, order: int) -> float:
         """The moment over that of the slowest term's exponential."""

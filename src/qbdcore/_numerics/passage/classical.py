@@ -48,11 +48,11 @@ def by_spectral_expansion(blocks: Blocks, tolerance: float, reward: Floats | Non
         inside, outside = np.sort(angles)[m - 1 : m + 1]
         if not 2 * (outside - inside) >= _LEAST_ROOT_GAP:
             raise not_converged(method, "a root inside the unit circle is too near one outside")
-        return np.asarray(angles <= inside)
+        return np.asarray(angles < (inside + outside) / 2)
 
     try:
-        basis = ordqz(left, right, sort=smallest_half, output="complex")[-1]  # type: ignore[call-overload]
-        r = np.linalg.solve(basis[:m, :m].T, basis[m:, :m].T).real
+        basis = ordqz(left, right, sort=smallest_half)[-1]  # type: ignore[arg-type]
+        r = np.linalg.solve(basis[:m, :m].T, basis[m:, :m].T)
         g = np.linalg.solve(one - local - r @ down, down)
     except ValueError as error:
         raise not_converged(method, "its roots have too few independent vectors") from error

@@ -16,15 +16,13 @@ from qbdcore._numerics import checks
 from qbdcore._numerics.inversion import Complexes, invert_on_contour
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats
-from qbdcore._value import Frozen
 from qbdcore.distributions._count import Count
+from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._parts import Endless
 from qbdcore.distributions._pointwise import (
     at_points,
-    at_probabilities,
     shaped_like,
     transform_points,
-    uniform_sample,
 )
 from qbdcore.models._priority.box import nobody
 from qbdcore.models._priority.delays import Delays, Transform
@@ -64,7 +62,7 @@ def _inverted(
     return values
 
 
-class ClassDuration(Frozen):
+class ClassDuration(Duration):
     """The wait or the sojourn of one class. It has the methods of a `PhaseType`."""
 
     _delays: Delays
@@ -116,16 +114,6 @@ class ClassDuration(Frozen):
         values = np.minimum(self._function("sf", self._in_unit(x)), at_zero)
         return np.where(x < 0, 1, np.where(x == 0, at_zero, values))
 
-    @at_probabilities
-    def ppf(self, q: Floats) -> Floats:
-        """The least x with `cdf(x) >= q`."""
-        return self._quantiles(q, 1 - q)
-
-    @at_probabilities
-    def isf(self, q: Floats) -> Floats:
-        """The least x with `sf(x) <= q`."""
-        return self._quantiles(1 - q, q)
-
     def _quantiles(self, below: Floats, above: Floats) -> Floats:
         """From the smaller tail of the part above 0."""
         delayed = self._delays.delay_probability if self._atom else 1.0
@@ -171,10 +159,6 @@ class ClassDuration(Frozen):
     def mean(self) -> float:
         """The mean."""
         return self._first_moments[0] / self._unit
-
-    def var(self) -> float:
-        """The variance."""
-        return self.std() * self.std()
 
     def std(self) -> float:
         """The standard deviation."""
@@ -222,10 +206,6 @@ class ClassDuration(Frozen):
                 "doubles. Take s with a real part nearer to 0."
             )
         return shaped_like(points, values if np.iscomplexobj(points) else values.real)
-
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Random durations, each at the cost of a quantile."""
-        return self.ppf(uniform_sample(size, random_state))
 
     def __repr__(self) -> str:
         return f"<{self._name} of a priority class with mean {self.mean():.6g}>"

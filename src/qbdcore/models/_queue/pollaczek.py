@@ -9,7 +9,7 @@ the tail. The terms with jumps or kinks are known outright, and only the rest is
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
@@ -20,14 +20,12 @@ from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.inversion import invert
 from qbdcore._types import Floats
-from qbdcore._value import Frozen
+from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._general import GeneralDuration
 from qbdcore.distributions._pointwise import (
     at_points,
-    at_probabilities,
     shaped_like,
     transform_points,
-    uniform_sample,
 )
 
 _Complex: TypeAlias = np.ndarray[Any, Any]
@@ -37,7 +35,7 @@ _SOUGHT, _ACCEPTED, _ACCEPTED_DENSITY = 1e-8, 1e-6, 1e-4
 _MOST_TERMS, _MOST_CLOSED_FORM_TERMS = 4096, 2**16
 
 
-class _InvertedDuration(Frozen, ABC):
+class _InvertedDuration(Duration):
     """The methods of a `PhaseType`, from functions of time in mean services."""
 
     _load: float
@@ -96,15 +94,8 @@ class _InvertedDuration(Frozen, ABC):
         """P(X > x)."""
         return self._each(self._sf, x, 1, 0)
 
-    @at_probabilities
-    def ppf(self, q: Floats) -> Floats:
-        """The least x with `cdf(x) >= q`."""
-        return np.array([self._quantile(level, 1 - level) for level in q.tolist()], float)
-
-    @at_probabilities
-    def isf(self, q: Floats) -> Floats:
-        """The least x with `sf(x) <= q`."""
-        return np.array([self._quantile(1 - level, level) for level in q.tolist()], float)
+    def _quantiles(self, below: Floats, above: Floats) -> Floats:
+        return np.array(list(map(self._quantile, below.tolist(), above.tolist())), float)
 
     @property
     def _stride(self) -> float:
@@ -126,14 +117,6 @@ class _InvertedDuration(Frozen, ABC):
             float(brentq(short_of, low, low + step, xtol=1e-300, rtol=1e-10, maxiter=500))
             * self._service.mean
         )
-
-    def mean(self) -> float:
-        """The mean."""
-        return self.moment(1)
-
-    def var(self) -> float:
-        """The variance."""
-        return self.std() * self.std()
 
     def std(self) -> float:
         """The standard deviation."""
@@ -165,10 +148,6 @@ class _InvertedDuration(Frozen, ABC):
             complex,
         )
         return shaped_like(points, values if np.iscomplexobj(points) else values.real)
-
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Random durations, each at the cost of a quantile."""
-        return self.ppf(uniform_sample(size, random_state))
 
     def __repr__(self) -> str:
         return f"<{self._name} of an M/G/1 queue with mean {self.mean():.6g}>"

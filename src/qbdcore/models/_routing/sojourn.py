@@ -16,13 +16,11 @@ from qbdcore._errors import ModelError
 from qbdcore._kernels.erlang_sums import ErlangSum
 from qbdcore._numerics import checks
 from qbdcore._types import Floats
-from qbdcore._value import Frozen
+from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._pointwise import (
     at_points,
-    at_probabilities,
     shaped_like,
     transform_points,
-    uniform_sample,
 )
 from qbdcore.models._routing.marginal import Marginal
 
@@ -92,7 +90,7 @@ class Visit(NamedTuple):
         return complex(terms[:head].sum() + terms[head:].sum() / unrepeated)
 
 
-class Sojourn(Frozen):
+class Sojourn(Duration):
     """A mixture of Erlang distributions, with the methods of a `PhaseType`."""
 
     _visits: tuple[Visit, ...]
@@ -115,28 +113,6 @@ class Sojourn(Frozen):
         """P(X > x), accurate however small."""
         return np.where(x <= 0, 1, np.minimum(self._evaluate(x)[:, _SF], 1))
 
-    @at_probabilities
-    def ppf(self, q: Floats) -> Floats:
-        """The x with `cdf(x) == q`."""
-        return self._quantiles(q, 1 - q)
-
-    @at_probabilities
-    def isf(self, q: Floats) -> Floats:
-        """The x with `sf(x) == q`."""
-        return self._quantiles(1 - q, q)
-
-    def mean(self) -> float:
-        """The mean."""
-        return self.moment(1)
-
-    def var(self) -> float:
-        """The variance."""
-        return self.std() * self.std()
-
-    def std(self) -> float:
-        """The standard deviation."""
-        return self.mean() * math.sqrt(self.scv())
-
     def scv(self) -> float:
         """The variance over the square of the mean."""
         mean = self.mean()
@@ -155,10 +131,6 @@ class Sojourn(Frozen):
             complex,
         )
         return shaped_like(points, values if np.iscomplexobj(points) else values.real)
-
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Random durations; `random_state` is a seed or a NumPy generator."""
-        return self.ppf(uniform_sample(size, random_state))
 
     @cached_property
     def _kernels(self) -> list[ErlangSum]:

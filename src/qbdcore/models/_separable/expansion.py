@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import lapack, lu_solve
 
 from qbdcore._kernels.threads import serial_blas
+from qbdcore._numerics.interruptible import interruptible
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats, Indices
 from qbdcore._value import Frozen
@@ -117,7 +118,7 @@ class FormExcursions(Excursions):
         # Unlike lu_factor, this does not warn of dependent forms, which the residual shows.
         getrf: Any = lapack.zgetrf if np.iscomplexobj(scaled) else lapack.dgetrf
         with serial_blas:
-            self._factors = getrf(scaled.T, overwrite_a=True)[:2]
+            self._factors = interruptible(getrf, scaled.T, overwrite_a=True)[:2]
             for first in range(0, len(falls), _COLUMNS_AT_ONCE):
                 some = slice(first, first + _COLUMNS_AT_ONCE)
                 found = lu_solve(self._factors, falls[some].T, overwrite_b=True, check_finite=False)

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy.linalg import block_diag
 
+from qbdcore._numerics.interruptible import interruptible
 from qbdcore._numerics.strips import Stretch, Strip, doubled
 from qbdcore._types import Floats
 from qbdcore.chains._explicit_r import (
@@ -75,7 +76,7 @@ def _product_forms(first: Phases, second: Phases) -> tuple[_Forms, _Forms, float
     pencil = np.block(
         [[a, np.outer(first.exits, second.initial)], [-np.outer(second.exits, first.initial), -b]]
     )
-    roots = np.linalg.eigvals(pencil[1:, 1:] - pencil[0, 1:]).astype(complex)
+    roots = interruptible(np.linalg.eigvals, pencil[1:, 1:] - pencil[0, 1:]).astype(complex)
     roots = roots[np.argsort(-roots.real)]
 
     def forms(cluster: _Complex) -> _Forms:
@@ -97,7 +98,7 @@ def _product_forms(first: Phases, second: Phases) -> tuple[_Forms, _Forms, float
 def _resolvent(w: _Complex, generator: Floats, initial: Floats) -> _Complex:
     """initial inverse(w - generator), for a matrix w: a vector for each of its entries."""
     k, n = len(w), len(generator)
-    inverse = np.linalg.inv(np.kron(w, np.eye(n)) - np.kron(np.eye(k), generator))
+    inverse = interruptible(np.linalg.inv, np.kron(w, np.eye(n)) - np.kron(np.eye(k), generator))
     return np.asarray(np.einsum("a,iajb->ijb", initial, inverse.reshape(k, n, k, n)))
 
 
