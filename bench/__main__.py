@@ -1,4 +1,4 @@
-"""Run the workloads whose names hold any of the words."""
+"""Run the workloads whose names begin with any of the words."""
 
 import argparse
 import os

@@ -99,4 +99,4 @@ print(time.perf_counter() - began, open("/proc/self/status").read().split("VmHWM
     yield Row(name, long[0], short[0], f"{short[1]}, at 1e6 rows", 0.1, remark=long[1])
 
 
-WORKLOADS = {"fitting azure": requests, "fitting philly": run_times, "fitting long": long_logs}
+WORKLOADS = {"fitting-azure": requests, "fitting-philly": run_times, "fitting-long-logs": long_logs}

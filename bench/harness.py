@@ -71,7 +71,7 @@ def peak_megabytes(code: str) -> float:
 
 
 def run(workloads: dict[str, Callable[[], Iterable[Row]]], words: list[str]) -> int:
-    chosen = [w for name, w in workloads.items() if not words or any(x in name for x in words)]
+    chosen = [w for name, w in workloads.items() if not words or name.startswith(tuple(words))]
     if not chosen:
         sys.exit(f"No workload matches. The names are: {', '.join(workloads)}.")
     print(f"{platform.machine()}, {SIMD_LEVEL} kernels, threads: {THREADS}\n")

@@ -59,7 +59,7 @@ def two_processes():
 
 
 WORKLOADS = {
-    "planning size": sizing,
-    "planning sweep": small_queues,
-    "planning processes": two_processes,
+    "planning-size": sizing,
+    "planning-sweep": small_queues,
+    "planning-processes": two_processes,
 }

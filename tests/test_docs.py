@@ -99,3 +99,11 @@ def test_the_errors_of_the_decompositions_are_those_of_their_example():
     example = runpy.run_path(str(ROOT / "examples/decomposition_errors.py"))
     rows = {row for case in example["CASES"] for row in example["rows"](*case)}
     assert rows <= set((ROOT / "docs/networks.md").read_text("utf-8").splitlines())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_to_a_file_and_a_heading(page):
+    for name, anchor in re.findall(r"]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        content = (page.parent / name if name else page).read_bytes().decode(errors="replace")
+        headings = re.findall(r"^#+ (.*)", content.lower(), re.MULTILINE)
+        assert anchor in ["", *(re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings)]

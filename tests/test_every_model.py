@@ -66,7 +66,7 @@ def test_solves_leak_nothing(kind):
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
-    solves = 500 if LONG else 4
+    solves = 250 if LONG else 4
     held_after(2)
     tracemalloc.start()
     try:

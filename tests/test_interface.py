@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from processes import output_of
+from public_names import RECORD, public_lines
 
 import qbdcore as qc
 
@@ -99,3 +100,8 @@ def test_a_measure_that_is_refused_leaves_the_others():
     data = full.to_dict()
     assert (data["measures"]["wait"], list(data["refused"])) == (None, ["wait", "sojourn"])
     assert data["refused"]["wait"] in repr(full)
+
+
+def test_the_public_names_and_signatures_are_those_on_record():
+    """Running public_names.py renews the record, which may only ever grow."""
+    assert public_lines() == RECORD.read_text("utf-8").splitlines()

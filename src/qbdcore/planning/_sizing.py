@@ -39,9 +39,7 @@ class Sizing:
     tried: dict[Any, bool]
 
     def __repr__(self) -> str:
-        return (
-            f"<the {self.end} {self.parameter} is {self.value}, found in {len(self.tried)} solves>"
-        )
+        return f"<{self.parameter} = {self.value}: the {self.end}, after {len(self.tried)} solves>"
 
 
 def smallest(

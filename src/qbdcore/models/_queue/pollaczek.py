@@ -44,7 +44,7 @@ class _InvertedDuration(Duration):
     _name: ClassVar[str]
 
     @abstractmethod
-    def series(self, order: int) -> list[float]:
+    def _series(self, order: int) -> list[float]:
         """E[X ** i] / i! for i up to `order`."""
 
     @abstractmethod
@@ -124,7 +124,7 @@ class _InvertedDuration(Duration):
 
     def scv(self) -> float:
         """The variance over the square of the mean."""
-        if (mean := self.series(1)[1]) == math.inf:
+        if (mean := self._series(1)[1]) == math.inf:
             raise ModelError("the mean is infinite, since the service has no variance. Use ppf.")
         return self._variance() / mean / mean
 
@@ -135,7 +135,7 @@ class _InvertedDuration(Duration):
         """The raw moment E[X ** k], which may be infinite."""
         order = checks.whole_number("k", k, least=0)
         return math.prod(
-            (i * self._service.mean for i in range(1, order + 1)), start=self.series(order)[-1]
+            (i * self._service.mean for i in range(1, order + 1)), start=self._series(order)[-1]
         )
 
     def lst(self, s: ArrayLike) -> Any:
@@ -159,7 +159,7 @@ class Wait(_InvertedDuration):
     def __init__(self, load: float, service: GeneralDuration) -> None:
         self._set(_load=load, _service=service, _least=0.0)
 
-    def series(self, order: int) -> list[float]:
+    def _series(self, order: int) -> list[float]:
         """By the recursion of Takács."""
         service, terms = _service_series(self._service, order + 1), [1.0]
         for k in range(1, order + 1):
@@ -168,7 +168,7 @@ class Wait(_InvertedDuration):
         return terms
 
     def _variance(self) -> float:
-        mean, ratio = self.series(1)[1], self._load / (1 - self._load)
+        mean, ratio = self._series(1)[1], self._load / (1 - self._load)
         return mean * mean + ratio * self._service.moment(3) / 3
 
     def _sf(self, x: float) -> float:
@@ -312,8 +312,8 @@ class Sojourn(_InvertedDuration):
         service = wait._service
         self._set(_wait=wait, _load=wait._load, _service=service, _least=service.least)
 
-    def series(self, order: int) -> list[float]:
-        wait, service = self._wait.series(order), _service_series(self._service, order)
+    def _series(self, order: int) -> list[float]:
+        wait, service = self._wait._series(order), _service_series(self._service, order)
         return [sum(wait[i] * service[k - i] for i in range(k + 1)) for k in range(order + 1)]
 
     def _variance(self) -> float:

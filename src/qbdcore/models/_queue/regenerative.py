@@ -162,7 +162,7 @@ class _Present(Endless):
         return table
 
     def binomial_moments(self, order: int) -> list[float]:
-        terms = self._time.series(order)
+        terms = self._time._series(order)
         return [term * self._recursion.load**i for i, term in enumerate(terms)]
 
     def is_unbounded(self) -> bool:

@@ -32,7 +32,9 @@ _NO_TIME = 1e-17
 _FIRST_SIZE, _MOST_MULTIPLICATIONS = 64, 2e11
 
 
-def _series(load: float, service: GeneralDuration, order: int, *, of_time: bool) -> list[float]:
+def _busy_series(
+    load: float, service: GeneralDuration, order: int, *, of_time: bool
+) -> list[float]:
     """The coefficients of f(x) = M(x + load (f - 1)), or of f(x) = (1 + x) M(load (f - 1)) less
     its factor 1 + x, where M generates the moments of the service."""
     moments, whole, found = _service_series(service, order), np.zeros(order + 1), [1.0]
@@ -93,7 +95,7 @@ class Served(Endless):
         return table
 
     def binomial_moments(self, order: int) -> list[float]:
-        return _series(self._load, self._service, order, of_time=False)
+        return _busy_series(self._load, self._service, order, of_time=False)
 
     def is_unbounded(self) -> bool:
         return True
@@ -111,8 +113,8 @@ class BusyPeriod(_InvertedDuration):
     def _stride(self) -> float:
         return 1.0
 
-    def series(self, order: int) -> list[float]:
-        return _series(self._load, self._service, order, of_time=True)
+    def _series(self, order: int) -> list[float]:
+        return _busy_series(self._load, self._service, order, of_time=True)
 
     def _variance(self) -> float:
         return (self._service.moment(2) - 1 + self._load) / (1 - self._load) ** 3
@@ -265,8 +267,8 @@ class ConstantBusyPeriod(_InvertedDuration):
     def __init__(self, load: float, service: GeneralDuration, served: Count) -> None:
         self._set(_load=load, _service=service, _least=0.0, _served=served)
 
-    def series(self, order: int) -> list[float]:
-        return _series(self._load, self._service, order, of_time=True)
+    def _series(self, order: int) -> list[float]:
+        return _busy_series(self._load, self._service, order, of_time=True)
 
     def _variance(self) -> float:
         return self._load / (1 - self._load) ** 3
