@@ -3,6 +3,7 @@
 QBDCORE_CHECKED=1 builds them with bounds checks.
 """
 
+import multiprocessing
 import os
 import sys
 from pathlib import Path
@@ -38,6 +39,8 @@ setup(
         [extension(source) for source in files("src/qbdcore/_kernels/*.pyx")],
         build_dir="build/checked" if CHECKED else "build/cython",
         include_path=["src"],
+        # A worker that is not forked would run this file again.
+        nthreads=os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0,
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,

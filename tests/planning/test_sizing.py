@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -69,6 +70,34 @@ def test_targets_may_pull_in_opposite_ways(start):
     assert qc.largest(desk, "servers", targets).value == 15
     with pytest.raises(qc.ModelError, match="no value"):
         qc.smallest(desk, "servers", [targets[0], "utilization >= 0.8"])
+
+
+@pytest.mark.parametrize("seed", cases(60))
+def test_a_search_agrees_with_trying_every_value(seed):
+    random = np.random.default_rng(seed)
+    (least, most), edge = sorted(random.integers(0, 60, 2)), random.integers(-20, 60) + 0.5
+    stable_side, start = random.choice([1, -1]), int(random.integers(least, most + 1))
+    limits = [(random.choice([1, -1]), random.integers(60)) for _ in range(random.integers(1, 3))]
+
+    def model(n=start):
+        if n % 1 or not least <= n <= most:
+            raise qc.ModelError("invalid")
+        return SimpleNamespace(solve=lambda method: solved(n))
+
+    def solved(n):
+        if stable_side * (n - edge) < 0:
+            raise qc.UnstableError("unstable", 1 + abs(n - edge) / 7)
+        return n
+
+    targets = [lambda n, side=side, limit=limit: side * (n - limit) >= 0 for side, limit in limits]
+    stable = (n for n in range(least, most + 1) if stable_side * (n - edge) > 0)
+    good = [n for n in stable if all(target(n) for target in targets)]
+    for search, end in ((qc.smallest, min), (qc.largest, max)):
+        if good:
+            assert search(model, "n", targets, between=(least, 99)).value == end(good)
+        else:
+            with pytest.raises(qc.ModelError, match="no value"):
+                search(model, "n", targets, between=(least, 99))
 
 
 def test_the_least_room_starts_from_none():

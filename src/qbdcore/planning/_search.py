@@ -9,12 +9,13 @@ import numbers
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 from qbdcore._errors import ModelError, QbdError, UnstableError
 from qbdcore._numerics import checks
 from qbdcore._solution import formatted
-from qbdcore.planning._measures import Target
+from qbdcore.planning._measures import Target, UnknownMeasure
 from qbdcore.planning._template import Template
 
 # Without bounds, a walk ends this many times from where it began,
@@ -172,6 +173,8 @@ class Search:
                 solution = model.solve(method=self._method)
                 met = frozenset(n for n, target in enumerate(self._targets) if target(solution))
                 trial = Trial(value, met, model, solution, None, time.perf_counter() - began)
+            except UnknownMeasure:
+                raise
             except QbdError as error:
                 trial = Trial(value, error=error.with_traceback(None))
             self._trials[value] = trial
@@ -205,10 +208,10 @@ class Search:
             default=None,
         )
         strides = self._strides(here.value, direction)
+        if balanced := self._balanced(here, direction):
+            strides = chain([balanced], self._strides(balanced, direction))
         while True:
             value = self._guess(wall, here.value) if wall else next(strides, None)
-            if not wall and here is first and (balanced := self._balanced(here, direction)):
-                value, strides = balanced, self._strides(balanced, direction)
             if value is None or (not wall and self._is_too_slow(first, before, here)):
                 return here
             if not self._builds(value):
