@@ -11,7 +11,7 @@ gain digits as the largest do.
 import numpy as np
 
 from qbdcore._errors import ConvergenceError
-from qbdcore._kernels.relaxation import Relaxation
+from qbdcore._kernels.relaxation import Krylov, Relaxation
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory
@@ -27,11 +27,11 @@ _GAIN = 1e-9
 
 
 class IterativeSolver:
-    """For M = diag(diagonal) - rates."""
+    """For M = diag(diagonal) - rates. To solve, no rate may lie on the diagonal."""
 
     def __init__(self, rates: Moves, diagonal: Floats) -> None:
         what = f"iterating on {counted(rates.size)} states"
-        require_memory(32 * len(rates.values) + 200 * rates.size, what, "Use fewer states.")
+        require_memory(44 * len(rates.values) + 200 * rates.size, what, "Use fewer states.")
         self._rates, self._diagonal = rates.to_scipy(), diagonal
         self._relaxation = Relaxation(
             self._rates.indptr, self._rates.indices, self._rates.data, diagonal
@@ -68,40 +68,43 @@ class IterativeSolver:
         scale, stalls, best = np.full(len(b), x.max()), 0, np.inf
         for _ in range(_MAX_PASSES):
             x = self.swept(b, np.maximum(self._corrected(b, x, scale, _GAIN), 0), 2)
+            errors, own = np.abs(self._residual(b, x)), _scale(x)
+            if (relative := float((errors / own).max())) <= 8 * EPSILON:
+                break
             # An entry far below its scale is noise, and is looked at again on a finer one.
-            finer = np.maximum(_scale(x), 1000 * _GAIN * scale)
-            residual = float(np.abs(self._residual(b, x) / finer).max())
-            on_scale = (finer == _scale(x)).all()
+            finer = np.maximum(own, 1000 * _GAIN * scale)
+            residual, on_scale = float((errors / finer).max()), (finer == own).all()
             stalls = 0 if residual < best / 2 or (not on_scale and residual < 1) else stalls + 1
             scale, best = finer, min(best, residual) if on_scale else np.inf
-            if (on_scale and residual <= 8 * EPSILON) or stalls == _MAX_STALLS:
+            if stalls == _MAX_STALLS:
                 break
-        return x, float(np.abs(self._residual(b, x) / _scale(x)).max())
+        return x, relative
 
     def _amplification(self, scale: Floats) -> float:
         """The most by which a relative residual can grow into a relative error."""
         b, z = self._diagonal * scale, scale
         for _ in range(_MAX_STALLS + 1):
-            z = self.swept(b, self._corrected(b, z, scale, 1e-5), 1)
+            z = self.swept(b, self._corrected(b, z, scale, 1e-3), 1)
             if (shortfall := (self._residual(b, z) / scale).max()) <= 0.5 and z.min() > 0:
                 return float((z / scale).max() / (1 - shortfall))
         return np.inf
 
     def _corrected(self, b: Floats, x: Floats, scale: Floats, gain: float) -> Floats:
-        from scipy.sparse.linalg import LinearOperator, bicgstab
-
-        def apply(v: Floats) -> Floats:
-            return self._relaxation.preconditioned(v * scale) / scale
-
-        wanted = self.swept(self._residual(b, x) * self._diagonal, np.zeros(len(x)), 1) / scale
+        wanted = self._residual(b, x) / scale
         size = np.abs(wanted).max()
         if not 0 < size < np.inf:
             return x
-        operator = LinearOperator((len(x), len(x)), matvec=apply, dtype=float)
+        krylov = Krylov(self._relaxation, scale, wanted / size)
+        start = krylov.largest
         # What lies far below rounding need not be found.
-        gain = min(0.01, max(gain, 1e-3 * EPSILON / size))
-        change, _ = bicgstab(operator, wanted / size, rtol=gain, maxiter=_MAX_ITERATIONS)
-        improves = np.linalg.norm(apply(change) - wanted / size) < np.linalg.norm(wanted / size)
+        goal = start * min(0.01, max(gain, 1e-3 * EPSILON / size))
+        for _ in range(_MAX_ITERATIONS):
+            if not (krylov.step() and krylov.largest > goal):
+                break
+        change = krylov.answer()
+        # The method's own residual can drift from the true one, so it is found again.
+        left = wanted / size + self._residual(0 * b, change * scale) / scale
+        improves = np.linalg.norm(left) < np.linalg.norm(wanted / size)
         return np.asarray(x + change * size * scale) if improves else x
 
 
