@@ -100,7 +100,11 @@ OVERSIZED = [
     ("paired_queue", {"first": stages(400), "second": stages(400)}),
     (
         "network",
-        {"stations": {x: {"service": stages(9), "servers": 99, "capacity": 100} for x in ("front", "back")}},
+        {
+            "stations": {
+                x: {"service": stages(9), "servers": 99, "capacity": 100} for x in ("front", "back")
+            }
+        },
     ),
 ]
 

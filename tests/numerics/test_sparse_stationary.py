@@ -102,3 +102,17 @@ def test_iteration_refuses_a_chain_whose_small_residual_proves_nothing():
 def test_iteration_leaves_zero_what_nothing_feeds():
     solver = IterativeSolver(Moves.from_dense(np.eye(50, k=1)), np.full(50, 2.0))
     close(solver.solve(np.eye(50)[20]), 0.5 ** (21.0 - np.arange(50)) * (np.arange(50) <= 20))
+
+
+@pytest.mark.usefixtures("no_room_to_eliminate")
+def test_a_move_from_a_state_to_itself_does_not_change_an_iterated_solve():
+    rates, slack = np.eye(60, k=1) + 2 * np.eye(60, k=-1), np.full(60, 0.01)
+    solver = sparse_solve.GeneralSolver(Moves.from_dense(rates + 1e9 * np.eye(60)), slack)
+    close(solver.solve(slack), np.ones(60), 1e-12)
+    assert not solver.eliminates
+
+
+def test_a_chain_that_iteration_refuses_is_eliminated_after_all(monkeypatch):
+    monkeypatch.setattr(sparse_solve, "_ITERATIVE_COST", 0)
+    chain = qc.CTMC(independent(line(2, 1e-18, 3e-18), *[line(12, 0.9)] * 3))
+    close(chain.stationary(), reduce(np.kron, [geometric(2, 1 / 3), *[geometric(12, 0.9)] * 3]))

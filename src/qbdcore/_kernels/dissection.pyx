@@ -26,7 +26,7 @@ cdef class Graph:
     cdef long long last_mark
     cdef unsigned char[::1] begins_front
     cdef int[:, ::1] pending
-    cdef Py_ssize_t size, levels, pending_count
+    cdef Py_ssize_t size, levels, pending_count, separator
 
     def __init__(self, starts, neighbours):
         self.starts, self.neighbours, self.size = starts, neighbours, len(starts) - 1
@@ -69,18 +69,23 @@ cdef class Graph:
         edges = np.array(self.level_starts[:self.levels + 1], np.intp)
         return np.array(self.queue[:count], np.intp), edges
 
-    def dissection(self, order, Py_ssize_t hubs):
-        """Reorder all but the last `hubs` nodes; return the order and the edges of its fronts."""
+    def dissection(self, order, Py_ssize_t hubs, double widest):
+        """Reorder all but the last `hubs` nodes; return the order and the edges of its fronts.
+
+        None as soon as a separator has more than `widest` nodes.
+        """
         self.order = np.array(order, np.intc)
         self.begins_front = np.zeros(self.size + 1, np.uint8)
         self.pending = np.empty((self.size // LEAF_SIZE + 1, 2), np.intc)
         self.begins_front[self.size] = self.begins_front[self.size - hubs] = True
         with nogil:
             self.postpone(0, self.size - hubs)
-            while self.pending_count:
+            while self.pending_count and self.separator <= widest:
                 self.pending_count -= 1
                 self.split(self.pending[self.pending_count, 0], self.pending[self.pending_count, 1])
                 check_signals()
+        if self.separator > widest:
+            return None
         return np.array(self.order, np.intp), np.flatnonzero(self.begins_front)
 
     cdef void postpone(self, int first, int stop) noexcept nogil:
@@ -115,7 +120,7 @@ cdef class Graph:
                 nodes[before] = found[i]
                 before += 1
         memcpy(nodes + before, found + level_stop, (size - level_stop) * sizeof(int))
-        self.begins_front[first + cut] = True
+        self.begins_front[first + cut], self.separator = True, size - cut
         self.postpone(first, first + before)
         self.postpone(first + before, first + cut)
 

@@ -3,7 +3,6 @@
 The matrix has some `rates`, negated, off its diagonal, and `slack` as its row sums.
 """
 
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -74,13 +73,23 @@ class GeneralSolver:
 
     def __init__(self, rates: Moves, slack: Floats) -> None:
         self._rates, self._slack = rates, slack
-        self._order, edges = _nested_dissection(rates)
-        ordered = rates.among(self._order)
-        room = (available_memory() - 100 * len(rates.values)) / 8
-        self._plan = Multifrontal(ordered.compressed, ordered.transposed().compressed, edges, room)
-        self.eliminates = self._plan.multiplications <= _ITERATIVE_COST * len(rates.values)
-        if self.eliminates:
-            self._plan.factor(slack[self._order])
+        self.eliminates = self._factored(_ITERATIVE_COST * len(rates.values))
+
+    def _factored(self, most_multiplications: float) -> bool:
+        """False if that would take more, or would not fit in memory."""
+        room = max(0, available_memory() - 100 * len(self._rates.values)) / 8
+        # A separator is one dense block, so a wide one settles it before the rest are found.
+        widest = min((3 * most_multiplications) ** (1 / 3), room**0.5)
+        if (dissection := _nested_dissection(self._rates, widest)) is None:
+            return False
+        self._order, edges = dissection
+        ordered = self._rates.among(self._order)
+        plan = Multifrontal(ordered.compressed, ordered.transposed().compressed, edges, room)
+        if plan.entries == np.inf or plan.multiplications > most_multiplications:
+            return False
+        plan.factor(self._slack[self._order])
+        self._plan = plan
+        return True
 
     def solve(self, b: Floats) -> Floats:
         return self._solved(b, from_left=False)
@@ -89,19 +98,17 @@ class GeneralSolver:
         """b @ inverse(M)."""
         return self._solved(b, from_left=True)
 
-    @cached_property
-    def _diagonal(self) -> Floats:
-        return self._rates.row_sums() + self._slack
-
     def _solved(self, b: Floats, from_left: bool) -> Floats:
         if not self.eliminates:
-            rates = self._rates.transposed() if from_left else self._rates
+            rates = self._rates.off_diagonal()
+            diagonal = rates.row_sums() + self._slack
             try:
-                return IterativeSolver(rates, self._diagonal).solve(b)
+                return IterativeSolver(rates.transposed() if from_left else rates, diagonal).solve(
+                    b
+                )
             except ConvergenceError:
-                if self._plan.entries == np.inf:
+                if not self._factored(np.inf):
                     raise
-            self._plan.factor(self._slack[self._order])
             self.eliminates = True
         x, ordered = np.empty(len(b)), b[self._order]
         self._plan.solve_in_place(ordered, from_left)
@@ -109,9 +116,10 @@ class GeneralSolver:
         return x
 
 
-def _nested_dissection(rates: Moves) -> tuple[Indices, Indices]:
+def _nested_dissection(rates: Moves, widest: float) -> tuple[Indices, Indices] | None:
     """A hub, such as a state that all others reset to, would join every level: it goes last."""
     starts, neighbours = undirected(rates)
     degrees = np.diff(starts)
     is_hub = degrees > max(32, 10 * degrees.mean())
-    return Graph(starts, neighbours).dissection(np.argsort(is_hub, kind="stable"), is_hub.sum())
+    order = np.argsort(is_hub, kind="stable")
+    return Graph(starts, neighbours).dissection(order, is_hub.sum(), widest)
