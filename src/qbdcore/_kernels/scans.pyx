@@ -1,4 +1,4 @@
-"""Single passes over input matrices, for the checks and choices that precede a solve."""
+"""Single passes over input matrices, for the checks and choices around a solve."""
 
 import numpy as np
 
@@ -14,6 +14,40 @@ cdef bint any_negative(const double *x, Py_ssize_t size) noexcept nogil:
         if x[j] < 0:
             return True
     return False
+
+
+def are_rates(const double[::1] entries, Py_ssize_t free_step):
+    """Whether all are finite, and none is negative but at multiples of a `free_step` above 0."""
+    cdef Py_ssize_t j, free = 0 if free_step else -1
+    cdef double entry
+    for j in range(entries.shape[0]):
+        entry = entries[j]
+        if j == free:
+            entry, free = fabs(entry), free + free_step
+        if not 0 <= entry <= DBL_MAX:
+            return False
+    return True
+
+
+def rows_sum_to(list blocks, double target, double tolerance):
+    """Of blocks of one height side by side; the tolerance is relative to a row's magnitudes."""
+    cdef const double[:, :] block
+    cdef Py_ssize_t i, j, height = len(blocks[0])
+    cdef double[:, ::1] sums = np.zeros((height, 2))
+    cdef double signed_sum, magnitude
+    for block in blocks:
+        if block.shape[0] != height:
+            return False
+        for i in range(height):
+            signed_sum, magnitude = sums[i, 0], sums[i, 1]
+            for j in range(block.shape[1]):
+                signed_sum += block[i, j]
+                magnitude += fabs(block[i, j])
+            sums[i, 0], sums[i, 1] = signed_sum, magnitude
+    for i in range(height):
+        if not fabs(sums[i, 0] - target) <= tolerance * sums[i, 1] <= tolerance * DBL_MAX:
+            return False
+    return True
 
 
 def blocks_are_valid(
@@ -59,6 +93,25 @@ def exact_row_sums(const Py_ssize_t[::1] starts, const double[::1] values, first
             running = rounded
         out[i] = running + dropped
     return sums
+
+
+def flows(
+    const Py_ssize_t[::1] starts, const Py_ssize_t[::1] columns, const double[::1] rates,
+    const double[::1] weights,
+):
+    """The flow into each state, and the flow out of it."""
+    result = np.zeros(weights.shape[0]), np.empty(weights.shape[0])
+    cdef double[::1] inflow = result[0], outflow = result[1]
+    cdef Py_ssize_t i, entry
+    cdef double leaving
+    with nogil:
+        for i in range(weights.shape[0]):
+            leaving = 0
+            for entry in range(starts[i], starts[i + 1]):
+                inflow[columns[entry]] += weights[i] * rates[entry]
+                leaving += rates[entry]
+            outflow[i] = weights[i] * leaving
+    return result
 
 
 cdef bint proportional(

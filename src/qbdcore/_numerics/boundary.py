@@ -6,6 +6,7 @@ from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._kernels.dense import product
 from qbdcore._kernels.levels import CensoredLevels
 from qbdcore._kernels.mmatrix import SingularError
+from qbdcore._kernels.scans import flows
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.graphs import closed_classes
 from qbdcore._numerics.moves import Moves
@@ -22,7 +23,7 @@ def level_weights(moves: Moves, edges: Indices, top: Floats) -> tuple[Floats, fl
     weights = from_lowest_level(moves, edges, top)
     if weights is None:
         weights = _within_closed_class(moves, edges, top)
-    inflow, outflow = moves.flow_from(weights), weights * moves.row_sums()
+    inflow, outflow = flows(*moves.compressed, weights)
     inflow[edges[-2] :] += product(weights[edges[-2] :], top)
     outflow[edges[-2] :] += weights[edges[-2] :] * top.sum(axis=1)
     return weights, mismatch(inflow, outflow)

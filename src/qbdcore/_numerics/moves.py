@@ -80,6 +80,8 @@ class Moves:
         return Moves.total([self, other])
 
     def __mul__(self, factor: float | Floats) -> Moves:
+        if "rows" not in vars(self):
+            return Moves.from_compressed(self.compressed[0], self.columns, self.values * factor)
         return Moves(self.rows, self.columns, self.values * factor, self.shape)
 
     def __matmul__(self, other: Moves) -> Moves:

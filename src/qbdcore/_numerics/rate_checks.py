@@ -7,7 +7,7 @@ import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._kernels.compression import SquareRates, split_diagonal
-from qbdcore._kernels.scans import exact_row_sums
+from qbdcore._kernels.scans import are_rates, exact_row_sums, rows_sum_to
 from qbdcore._numerics import checks
 from qbdcore._numerics.checks import EPSILON, SUM_TOLERANCE
 from qbdcore._numerics.memory import require_memory
@@ -40,11 +40,12 @@ def require_shape(name: str, array: Floats, shape: tuple[int, ...], reason: str)
 
 def require_rates(name: str, array: Floats, *, free_diagonal: bool = False) -> None:
     """Entries must be finite, and none negative but those of a generator's diagonal."""
+    if are_rates(array.ravel(), len(array) + 1 if free_diagonal else 0):
+        return
     negative = array < 0
     if free_diagonal:
         np.fill_diagonal(negative, False)
-    if (faulty := negative | ~np.isfinite(array)).any():
-        _refuse_entry(checks.first_entry(name, array, faulty))
+    _refuse_entry(checks.first_entry(name, array, negative | ~np.isfinite(array)))
 
 
 def require_staying(name: str, stays: Floats) -> None:
@@ -62,6 +63,8 @@ def _refuse_entry(entry: str) -> NoReturn:
 
 def require_balance(blocks: Mapping[str, Floats], *, discrete: bool, place: str = "") -> None:
     """The rows of the blocks side by side must sum to 0, or to 1 in discrete time."""
+    if rows_sum_to(list(blocks.values()), discrete, SUM_TOLERANCE):
+        return
 
     def line_sums(axis: int) -> tuple[Floats, Floats]:
         if axis == 0 and len({block.shape for block in blocks.values()}) > 1:
