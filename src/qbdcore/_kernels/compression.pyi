@@ -7,6 +7,9 @@ from qbdcore._types import Floats, Indices
 def from_entries(
     rows: Indices, columns: Indices, values: Floats, size: int
 ) -> tuple[Indices, Indices, Floats]: ...
+def from_levels(
+    kinds: list[tuple[list[int], list[tuple[int, Floats]]]], edges: Indices, keep_top: bool
+) -> tuple[Indices, Indices, Floats]: ...
 
 class SquareRates:
     starts: Indices

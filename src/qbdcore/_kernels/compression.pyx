@@ -5,6 +5,8 @@ import numpy as np
 from libc.float cimport DBL_MAX
 from libc.stdint cimport int32_t, int64_t
 
+from qbdcore._kernels.dense cimport check_signals
+
 
 ctypedef fused Index:
     int32_t
@@ -30,6 +32,42 @@ def from_entries(
             starts[rows[entry] + 1] += 1
             sorted_columns[place], sorted_values[place] = columns[entry], values[entry]
     return result[0][:size + 1], result[1], result[2]
+
+
+def from_levels(list kinds, const Py_ssize_t[::1] edges, bint keep_top):
+    """The non-zero entries off the diagonal, where level n has the states from `edges[n]` on.
+
+    A kind is a list of its levels, and its blocks, each after its change of level. A jump below
+    level 0 ends there. Those above the last are dropped, or with `keep_top` end there.
+    """
+    cdef Py_ssize_t i, j, n, change, place, source, first, last = edges.shape[0] - 2
+    cdef Py_ssize_t size = edges[last + 1]
+    cdef Py_ssize_t[::1] starts = np.zeros(size + 2, np.intp), columns = None
+    cdef double[::1] values = None
+    cdef const double[:, ::1] block
+    cdef bint filling
+    # As in the counting sort, the first pass counts each row.
+    for filling in range(2):
+        for levels, blocks in kinds:
+            for change, block in blocks:
+                for n in <list>levels:
+                    if n + change > last and not keep_top:
+                        continue
+                    first = edges[min(max(n + change, 0), last)]
+                    for i in range(block.shape[0]):
+                        source = edges[n] + i
+                        place = starts[source + 2 - filling]
+                        for j in range(block.shape[1]):
+                            if block[i, j] != 0 and first + j != source:
+                                if filling:
+                                    columns[place], values[place] = first + j, block[i, j]
+                                place += 1
+                        starts[source + 2 - filling] = place
+                    check_signals()
+        if not filling:
+            place = np.cumsum(starts.base, out=starts.base)[size + 1]
+            columns, values = np.empty(place, np.intp), np.empty(place)
+    return starts.base[:size + 1], columns.base, values.base
 
 
 cdef class SquareRates:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qbdcore._errors import ModelError
+from qbdcore._kernels.compression import from_levels
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices, MatrixLike
@@ -69,7 +70,7 @@ def _checked(name: str, given: Any, local: Floats) -> Floats | tuple[Floats, ...
 
 def _is_list_of_blocks(given: Any) -> bool:
     depth = 0
-    while isinstance(given, list | tuple) and given:
+    while isinstance(given, (list, tuple)) and given:
         given, depth = given[0], depth + 1
     return depth + getattr(given, "ndim", 0) == 3
 
@@ -90,13 +91,17 @@ def level_list(name: str, given: object, *, jumps: str = "") -> tuple[Level, ...
     if len(checked) != len(levels):
         raise ModelError(f"{name} is {checks.shown(given)}, but must be a list of Level objects.")
     for level in checked:
-        for direction, kind in (("down", "GIM1Type"), ("up", "MG1Type")):
-            if direction != jumps and isinstance(getattr(level, direction), tuple):
-                raise ModelError(
-                    f"a level of {name} has a list of blocks as {direction}. "
-                    f"Give one block, or use {kind}."
-                )
+        require_single_steps(name, level, but=jumps)
     return checked
+
+
+def require_single_steps(name: str, level: Level, *, but: str = "") -> None:
+    for direction, kind in (("down", "GIM1Type"), ("up", "MG1Type")):
+        if direction != but and isinstance(getattr(level, direction), tuple):
+            raise ModelError(
+                f"a level of {name} has a list of blocks as {direction}. "
+                f"Give one block, or use {kind}."
+            )
 
 
 def require_floor(lowest: Level) -> None:
@@ -141,13 +146,8 @@ def joined(levels: Sequence[Level], *, keep_top: bool = False) -> tuple[Moves, I
     places: dict[int, list[int]] = {}
     for n, level in enumerate(levels):
         places.setdefault(id(level), []).append(n)
-    parts = []
-    for copies in map(np.array, places.values()):
-        for _, change, block in levels[copies[0]]._blocks():
-            sources = copies if keep_top else copies[copies + change < len(levels)]
-            targets = np.minimum(np.maximum(sources + change, 0), len(levels) - 1)
-            corners = Moves(edges[sources], edges[targets], np.ones(len(sources)), (edges[-1],) * 2)
-            parts.append(corners.tiled(Moves.from_dense(block)))
-    moves = Moves.total(parts)
-    parts.clear()  # before the next copy is made
-    return moves.off_diagonal(), edges
+    kinds = [
+        (copies, [(change, block) for _, change, block in levels[copies[0]]._blocks()])
+        for copies in places.values()
+    ]
+    return Moves.from_compressed(*from_levels(kinds, edges, keep_top)), edges

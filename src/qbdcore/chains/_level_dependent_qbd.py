@@ -12,7 +12,14 @@ from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.passage.drift import drifts
 from qbdcore._types import Floats
 from qbdcore._value import Value
-from qbdcore.chains._level import Level, joined, level_list, require_chain, require_floor
+from qbdcore.chains._level import (
+    Level,
+    joined,
+    level_list,
+    require_chain,
+    require_floor,
+    require_single_steps,
+)
 from qbdcore.chains._level_solution import LevelSolution
 from qbdcore.chains._levels import Levels, ShortChain, solve_finite
 
@@ -78,7 +85,8 @@ class LevelDependentQBD(Value):
             raise
         if not isinstance(level, Level):
             raise ModelError(f"level({n}) is {checks.shown(level)}, but must be a Level.")
-        return level_list(f"level({n})", [level])[0]
+        require_single_steps(f"level({n})", level)
+        return level
 
     def _solved_to(self, top: int, known: list[Level]) -> tuple[Levels, Floats]:
         """`known` grows from the levels so far. Without `levels`, one with no way up ends it."""
@@ -96,7 +104,10 @@ class LevelDependentQBD(Value):
             [] if known[-1].up is None else [Level(local=np.zeros((known[-1].up.shape[1],) * 2))]
         )
         require_chain([*known, *above], self.discrete, checked=range(checked, len(known)))
-        solved = solve_finite(ShortChain(*joined(known)))
+        chain = ShortChain(*joined(known))
+        if self.levels:
+            known.clear()  # no higher cut will need them
+        solved = solve_finite(chain)
         return solved, solved.masses
 
     def _load_at(self, n: int) -> float | None:
