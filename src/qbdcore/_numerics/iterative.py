@@ -23,7 +23,7 @@ PROVEN_ERROR = 1e-7
 _FLOOR = 1e-250
 _MAX_PASSES, _MAX_STALLS, _MAX_ITERATIONS = 80, 3, 1500
 # By how much a pass tries to shrink the residual.
-_GAIN = 1e-9
+_GAIN = 1e-11
 
 
 class IterativeSolver:
