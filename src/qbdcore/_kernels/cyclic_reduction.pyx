@@ -18,9 +18,9 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from qbdcore._kernels.dense cimport (
-    Block, Workspace, accumulate, add, as_column, as_row, copy, dot, fill, flush_subnormals,
-    largest, multiply, multiply_add, normalise_rows, restore_subnormals, row, row_sums, total,
-    whole,
+    Block, Workspace, accumulate, add, as_column, as_row, columns_of, copy, dot, fill,
+    flush_subnormals, largest, multiply, multiply_add, multiply_add_skipping_zeros, normalise_rows,
+    restore_subnormals, row, row_sums, rows_of, total, whole,
 )
 from qbdcore._kernels.mmatrix cimport factor, solve, solve_left
 
@@ -30,6 +30,8 @@ cdef enum:
     # When some phases drift up and others down, neither block vanishes. By this step a level
     # stands for 2**120, and whatever has not moved is taken not to.
     PATIENT_STEPS = 120
+    # Sparse blocks fill in after this many steps.
+    SPARSE_STEPS = 2
 
 # Blocks further than this from rank one are not worth a closer look.
 cdef double WIDEST_SPREAD = 1e-2
@@ -57,12 +59,23 @@ cdef double spread(Block a, const double *sums, double *shape) noexcept nogil:
     return worst
 
 
+cdef Py_ssize_t used_columns(Block a) noexcept nogil:
+    """How many there are up to the last that is not zero."""
+    cdef Py_ssize_t i, j, used = 0
+    for i in range(a.rows):
+        for j in range(used, a.columns):
+            if row(a, i)[j] != 0:
+                used = j + 1
+    return used
+
+
 cdef class Reduction:
     """The censored process, and what the censored levels have added to the lowest one."""
 
     cdef Workspace memory
     cdef Py_ssize_t size
-    cdef bint timed
+    cdef Py_ssize_t landing  # no fall ends in this phase or a later one, at any step
+    cdef bint timed, sparse
     cdef Block down, local, up, factors, x, y, returns
     cdef double *down_rate
     cdef double *up_rate
@@ -91,7 +104,18 @@ cdef class Reduction:
         copy(up, self.up)
         fill(returns, 0)
         fill(as_row(self.escape, m), 0)
+        self.landing = max(1, used_columns(down))
         return 0
+
+    cdef inline Block landed(self, Block a) noexcept nogil:
+        return columns_of(a, 0, self.landing)
+
+    cdef int product(self, Block a, Block b, Block out, bint keep) except -1 nogil:
+        if not self.sparse:
+            return multiply_add(a, b, out) if keep else multiply(a, b, out)
+        if not keep:
+            fill(out, 0)
+        return multiply_add_skipping_zeros(a, b, out)
 
     cdef int run(self, double tolerance) except -1 nogil:
         """Return the number of steps taken, or 0 if they did not converge."""
@@ -99,6 +123,7 @@ cdef class Reduction:
         cdef int step
         cdef bint moved
         for step in range(1, MAX_STEPS + 1):
+            self.sparse = step <= SPARSE_STEPS
             row_sums(self.down, self.down_rate)
             row_sums(self.up, self.up_rate)
             for i in range(m):
@@ -106,14 +131,14 @@ cdef class Reduction:
             copy(self.local, self.factors)
             factor(self.factors, self.slack, self.scratch)
             copy(self.down, self.x)
-            solve(self.factors, self.x)
+            solve(self.factors, self.landed(self.x))
             row_sums(self.x, self.falls)
             copy(as_row(self.up_rate, m), as_row(self.rises, m))
             solve(self.factors, as_column(self.rises, m))
 
-            multiply(self.up, self.x, self.y)
-            moved = accumulate(self.y, self.returns, tolerance)
-            add(self.y, self.local)
+            self.product(self.up, self.landed(self.x), self.landed(self.y), False)
+            moved = accumulate(self.landed(self.y), self.landed(self.returns), tolerance)
+            add(self.landed(self.y), self.landed(self.local))
             if self.close(tolerance):
                 return step
             if self.timed:
@@ -137,11 +162,13 @@ cdef class Reduction:
         return multiply_add(self.down, visit, reward)
 
     cdef int censor_blocks(self) except -1 nogil:
+        cdef Block down = self.landed(self.down), onward = rows_of(self.x, 0, self.landing)
         copy(self.up, self.y)
         solve(self.factors, self.y)
-        multiply_add(self.down, self.y, self.local)
-        multiply(self.down, self.x, self.factors)
-        multiply(self.up, self.y, self.x)
+        self.product(down, rows_of(self.y, 0, self.landing), self.local, True)
+        self.product(down, self.landed(onward), self.landed(self.factors), False)
+        fill(columns_of(self.factors, self.landing, self.size), 0)
+        self.product(self.up, self.y, self.x, False)
         self.down, self.factors = self.factors, self.down
         self.up, self.x = self.x, self.up
         return 0
@@ -202,7 +229,7 @@ cdef class Reduction:
         add(self.returns, self.factors)
         factor(self.factors, self.slack, self.scratch)
         copy(down, self.x)
-        solve(self.factors, self.x)
+        solve(self.factors, self.landed(self.x))
         copy(self.x, g)
         copy(up, self.x)
         solve_left(self.factors, self.x)
