@@ -11,7 +11,7 @@ from libc.math cimport frexp, ldexp
 
 from qbdcore._kernels.dense cimport (
     Block, as_row, check_signals, copy, fill, flush_subnormals, multiply_add_skipping_zeros,
-    packed, restore_subnormals, row, row_sums, total, whole,
+    multiply_add_thin, packed, restore_subnormals, row, row_sums, rows_of, total, whole,
 )
 from qbdcore._kernels.mmatrix cimport factor, solve, solve_left
 
@@ -55,10 +55,25 @@ cdef class CensoredLevels:
                 if 0 <= j < out.columns:
                     row(out, i)[j] += self.rates[entry]
 
+    cdef int add_returns(self, Py_ssize_t level, Block fall, Block up, Block out) except -1 nogil:
+        """out += the rates up from a level, times `fall`. `up` is room for those rates."""
+        cdef Py_ssize_t i, j, entry, first = self.edges[level], above = self.edges[level + 1]
+        if self.starts[above] - self.starts[first] > up.rows * up.columns // 4 or out.columns < 32:
+            fill(up, 0)
+            self.gather(level, level + 1, up)
+            return multiply_add_skipping_zeros(up, fall, out)
+        for i in range(out.rows):
+            for entry in range(self.starts[first + i], self.starts[first + i + 1]):
+                j = self.columns[entry] - above
+                if 0 <= j < fall.rows:
+                    multiply_add_thin(as_row(&self.rates[entry], 1), rows_of(fall, j, j + 1),
+                                      rows_of(out, i, i + 1))
+        return 0
+
     cdef int censor(self, Block top, double *ups, double *downs, double *work) except -1 nogil:
         cdef Py_ssize_t level, size, highest = self.edges.shape[0] - 2
         cdef double *factors = &self.factors[0] + self.factors.shape[0]
-        cdef Block local, up, fall = packed(downs, 0, 0)
+        cdef Block local, fall = packed(downs, 0, 0)
         for level in range(highest, -1, -1):
             size = self.size(level)
             factors -= size * size
@@ -66,10 +81,7 @@ cdef class CensoredLevels:
             if level == highest:
                 copy(top, local)
             else:
-                up = packed(ups, size, fall.rows)
-                fill(up, 0)
-                self.gather(level, level + 1, up)
-                multiply_add_skipping_zeros(up, fall, local)
+                self.add_returns(level, fall, packed(ups, size, fall.rows), local)
             self.gather(level, level, local)
             if level > 0:
                 fall = packed(downs, size, self.size(level - 1))
