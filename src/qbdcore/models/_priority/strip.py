@@ -11,7 +11,6 @@ things differ here:
   infinite sums of (5.46) and (5.55), and lets cyclic reduction replace successive substitution.
 """
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -124,7 +123,8 @@ def steady_strip(classes: Classes, busy: BusyPeriod) -> SteadyStrip:
 def _below_the_servers(classes: Classes, returns: Floats) -> tuple[Floats, float]:
     """A multiple of each probability below level c, and the residual of their balance."""
     c = classes.servers
-    level, high = np.tril_indices(c)
+    level = np.repeat(np.arange(c), np.arange(1, c + 1))
+    high = np.arange(len(level)) - level * (level + 1) // 2
     rates = np.array([high, level - high, level < c - 1, level < c - 1], float)
     rates *= np.append(classes.services, classes.arrivals)[:, None]
     steps = np.array([-level - 1, -level, level + 2, level + 1])
@@ -135,17 +135,19 @@ def _below_the_servers(classes: Classes, returns: Floats) -> tuple[Floats, float
         np.flatnonzero((c - level) % 2),
         np.append(0, np.arange(2 - c % 2, c + 1, 2).cumsum()),
     )
-    between = targets[:, seen]
-    visits = rates[:, seen] / np.maximum(leaving, 1e-300)[between]
-    flows, ends = np.zeros((3, 3, len(seen))), np.empty((3, 3, len(seen)), np.intp)
-    for i, j in itertools.product(range(4), repeat=2):
-        rise, more_high = (_LEVEL_STEPS[i] + _LEVEL_STEPS[j]) // 2, _HIGH_STEPS[i] + _HIGH_STEPS[j]
-        flows[rise + 1, more_high - rise + 1] += visits[i] * rates[j][between[i]]
-    for rise in (-1, 0, 1):
-        same = edges[level[seen] // 2 + rise] + high[seen]
-        ends[rise + 1] = np.clip(same + rise + np.array([[-1], [0], [1]]), 0, len(seen) - 1)
-    starts = 9 * np.arange(len(seen) + 1)
-    watched = Moves.from_compressed(starts, ends.T.ravel(), flows.T.ravel())
+    between = targets.take(seen, axis=1)
+    visits = rates.take(seen, axis=1) / np.maximum(leaving, 1e-300)[between]
+    flows = np.zeros((3, 3, len(seen)))
+    for i in range(4):
+        for j, flow in enumerate(visits[i] * rates.take(between[i], axis=1)):
+            rise = (_LEVEL_STEPS[i] + _LEVEL_STEPS[j]) // 2
+            flows[rise + 1, _HIGH_STEPS[i] + _HIGH_STEPS[j] - rise + 1] += flow
+    rises = np.arange(-1, 2)
+    firsts = edges[np.arange(len(edges) - 1)[:, None] + rises] + rises
+    ends = np.repeat((firsts[:, :, None] + rises).reshape(-1, 9), np.diff(edges), axis=0)
+    ends += high[seen, None]
+    ends, starts = ends.clip(0, len(seen) - 1, out=ends), 9 * np.arange(len(seen) + 1)
+    watched = Moves.from_compressed(starts, ends.ravel(), flows.reshape(9, -1).T.ravel())
     found = from_lowest_level(watched, edges, returns)
     assert found is not None  # every state leads to the empty one
 

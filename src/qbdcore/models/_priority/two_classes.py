@@ -93,8 +93,9 @@ class TwoClasses(OneClass):
         c, tail = self.classes.servers, self._tail
         head = by_class(self._first_levels(2 * c - 1), (c + 1, c - 1)).sum(axis=0)
         weights = np.append(np.zeros(c), 1 / self._times[c:])
+        back = tail.step.T.copy()  # a row times a matrix is the faster product
         for j in reversed(range(c)):
-            weights = product(tail.step, weights)
+            weights = product(weights, back)
             weights[j] += 1 / self._times[j]
         weights = np.maximum(weights, 1e-300)  # where the whole tail underflows, or nearly
         low, _ = DenseTail.geometric(tail.start, tail.step, weights, tail.visits.solve(weights))
