@@ -5,6 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+# AddressSanitizer, which is preloaded, reserves terabytes of addresses.
+caps_memory = pytest.mark.skipif(
+    sys.platform != "linux" or "LD_PRELOAD" in os.environ, reason="needs a cap on the address space"
+)
+
 
 def run_python(code, **environment):
     settings = os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment

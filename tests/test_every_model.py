@@ -3,13 +3,12 @@
 import gc
 import os
 import pickle
-import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from effort import LONG
-from processes import output_of
+from processes import caps_memory, output_of
 from starters import starter
 
 import qbdcore as qc
@@ -109,7 +108,7 @@ OVERSIZED = [
 ]
 
 
-@pytest.mark.skipif(sys.platform != "linux" or "LD_PRELOAD" in os.environ, reason="caps memory")
+@caps_memory
 def test_oversized_models_and_files_are_refused_under_a_cap_of_2_gb(tmp_path):
     with (tmp_path / "huge").open("wb") as file:
         file.write(b"1.5\n" * 10**6)

@@ -99,7 +99,7 @@ def test_a_measure_that_is_refused_leaves_the_others():
     full = qc.Queue(arrivals=qc.Poisson(2), service=qc.Erlang(2, mean=1), capacity=10**12).solve()
     data = full.to_dict()
     assert (data["measures"]["wait"], list(data["refused"])) == (None, ["wait", "sojourn"])
-    assert data["refused"]["wait"] in repr(full)
+    assert "wait: this queue, with 2.00e+12 states, would need" in repr(full)
 
 
 def test_the_public_names_and_signatures_are_those_on_record():

@@ -1,7 +1,5 @@
-import sys
-
 import pytest
-from processes import output_of
+from processes import caps_memory, output_of
 
 import qbdcore as qc
 from qbdcore._numerics.memory import available_memory
@@ -29,7 +27,7 @@ def test_a_model_beyond_the_limit_is_refused_with_its_size(monkeypatch):
         eval(LARGE)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs an enforced limit on address space")
+@caps_memory
 def test_a_limit_on_the_process_counts():
     code = f"""
 import resource, qbdcore as qc

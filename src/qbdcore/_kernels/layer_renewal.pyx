@@ -26,6 +26,8 @@ cdef inline double lagged(
 
 cdef backwards(series):
     """Without the columns at the end that have underflowed."""
+    if not len(series):
+        return np.zeros((1, 1))  # a Block must point at something
     return np.array(series[:, np.flatnonzero(series.any(axis=0)).max(initial=0)::-1], order="C")
 
 
