@@ -86,7 +86,7 @@ def read_with_kind(
     kind = None if kind is None else checks.choice("kind", kind, KINDS)
     factor = 1 if scale is None else checks.positive("scale", scale)
     day_first = None if day_first is None else checks.flag("day_first", day_first)
-    table = read_column(path, column, encoding, sheet)
+    table = read_column(path, (column or "").strip() or None, encoding, sheet)
     if not len(table):
         raise ModelError(f"{path} has no rows of data below its header. Check the export.")
     sample = cells_of(table.chunks[0])[:20]
