@@ -27,7 +27,7 @@ def allocated_megabytes(call: Callable) -> float:
 
 def against_smaller(name: str, call: Callable, large: int, small: int, most: float | None) -> Row:
     (ours, _), (peer, _) = race(lambda: call(large), lambda: call(small))
-    memory = [f"{allocated_megabytes(lambda n=n: call(n)):.2g} MB" for n in (large, small)]
+    memory = [f"{allocated_megabytes(lambda n=n: call(n)):.3g} MB" for n in (large, small)]
     target = None if most is None else 1 / most
     return Row(name, ours, peer, f"{memory[1]}, at size {small}", target, remark=memory[0])
 
