@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from oracles import close
 
@@ -64,3 +65,11 @@ def test_a_trace_is_fitted_to_the_moments_of_its_gaps_and_values(log, tmp_path):
 def test_a_fault_is_named_by_its_line(log, message, tmp_path):
     with pytest.raises(qc.ModelError, match=message):
         read(tmp_path, log)
+
+
+def test_a_fit_of_two_moments_warns_of_runs_of_short_gaps(tmp_path):
+    gaps = np.tile([0.001] * 30 + [1] * 60, 30)
+    rows = "".join(f"{time},{1 + i % 2}\n" for i, time in enumerate(gaps.cumsum()))
+    with pytest.warns(UserWarning) as caught:
+        read(tmp_path, f"time,tokens\n{rows}")
+    assert "come in runs" in str(caught[0].message)

@@ -83,7 +83,8 @@ def fitted(values: Floats, kind: str, phases: int | None) -> PhaseType | MAP:
     gap = _two_moments(gaps, "gap")
     if (factor := clustering(gaps / gaps.mean())) > 1.5:
         warnings.warn(
-            f"The arrivals come in runs, which makes one server's queue {factor:.2g} times as long "
+            f"The arrivals come in runs, which can make a stay at one server {factor:.2g} times as "
+            "long "
             "as with independent gaps. A fit of two moments misses that: set phases = 8.",
             stacklevel=2,
         )

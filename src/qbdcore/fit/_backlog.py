@@ -110,12 +110,12 @@ def _logarithms(states: States) -> Floats:
 
 
 def clustering(gaps: Floats) -> float:
-    """The mean sojourn at load 1/2 over that with the gaps, of mean 1, shuffled."""
+    """The mean sojourn over that with the gaps, of mean 1, shuffled; at the worst of some loads."""
     if len(gaps) < _FEWEST_TO_JUDGE:
         return 1.0
-    shuffled = np.random.default_rng(0).permutation(gaps)
-    given, independent = (_replayed(each, np.array([0.5]))[0][0] for each in (gaps, shuffled))
-    return float((given + 1) / (independent + 1))
+    shuffled, loads = np.random.default_rng(0).permutation(gaps), np.array([0.1, 0.3, 0.5])
+    given, independent = (_replayed(each, loads)[0] for each in (gaps, shuffled))
+    return float(((given + 1) / (independent + 1)).max())
 
 
 def _replayed(gaps: Floats, loads: Floats) -> tuple[Floats, Floats]:
