@@ -70,6 +70,6 @@ def test_a_fault_is_named_by_its_line(log, message, tmp_path):
 def test_a_fit_of_two_moments_warns_of_runs_of_short_gaps(tmp_path):
     gaps = np.tile([0.001] * 30 + [1] * 60, 30)
     rows = "".join(f"{time},{1 + i % 2}\n" for i, time in enumerate(gaps.cumsum()))
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(UserWarning, match="come in runs|drifts") as caught:
         read(tmp_path, f"time,tokens\n{rows}")
     assert "come in runs" in str(caught[0].message)
