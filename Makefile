@@ -2,10 +2,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 JOBS ?= 2
-NATIVE := setup.py $(wildcard csrc/* src/qbdcore/_kernels/*.pyx src/qbdcore/_kernels/*.pxd)
+CYTHON := $(wildcard $(addprefix src/qbdcore/_kernels/,*.pyx *.pxd */*.pxi))
+NATIVE := setup.py $(wildcard csrc/*) $(CYTHON)
 
 SOURCES := pyproject.toml MANIFEST.in README.md $(NATIVE) $(shell find src -name '*.py' -o -name '*.pyi' -o -name '*.toml')
-OLDEST := numpy==2.0.0 scipy==1.13.0 pandas==2.2.2 threadpoolctl==3.5.0 rich==13.0.0 cloudpickle==3.0.0
+OLDEST := numpy==2.0.0 scipy==1.13.0 pandas==2.2.2 threadpoolctl==3.5.0 rich==13.0.0 cloudpickle==3.0.0 \
+    distributed==2024.5.0
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=undefined
 
 # $(call installed,WHAT,TESTS,SETTINGS): install WHAT in a new environment outside the checkout, and
@@ -22,12 +24,13 @@ demo: .venv/built
 	$(BIN)/qbdcore solve examples/help_desk.toml
 
 test: .venv/built .venv/extra-test
+	@echo "Running the tests: about two minutes."
 	$(BIN)/python -m pytest -q -n $(JOBS)
 
 lint: .venv/extra-lint .venv/extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	PATH="$(BIN):$$PATH" cython-lint src/qbdcore/_kernels/*.pyx src/qbdcore/_kernels/*.pxd
+	PATH="$(BIN):$$PATH" cython-lint $(CYTHON)
 	$(BIN)/mypy
 
 bench: .venv/built .venv/extra-bench
@@ -66,11 +69,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/built: pyproject.toml $(NATIVE) | $(BIN)/python
+	@echo "Installing the dependencies and compiling the kernels: about a minute."
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
 # `build` makes the wheel from the sdist. On Linux, auditwheel then checks it and tags it manylinux.
 dist/.built: $(SOURCES) .venv/extra-dist
+	@echo "Building the sdist, and a wheel from it: about a minute."
 	rm -rf dist
 	$(BIN)/python -m build --quiet
 ifeq ($(shell uname),Linux)
@@ -81,7 +86,8 @@ endif
 
 # Only the extra's own packages, since asking pip for `.[extra]` would compile everything again.
 .venv/extra-%: pyproject.toml | .venv/built
-	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+	@echo "Installing the packages of the extra '$*': under a minute."
+	@$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
 	    print(*project['optional-dependencies']['$*'], sep='\n')" > $@.txt
 	$(BIN)/python -m pip install --quiet --requirement $@.txt
 	touch $@

@@ -6,7 +6,7 @@ from oracles import close, exact_m_matrix, floats
 from processes import output_of, run_python
 
 from qbdcore._kernels import dense
-from qbdcore._kernels.mmatrix import MMatrix, SingularError
+from qbdcore._kernels.dense import MMatrix, SingularError
 
 
 def test_products_of_every_shape_of_tile_are_exact_on_integers():

@@ -1,38 +1,64 @@
 """The limits that Linux control groups, and so containers, put on this process."""
 
+import re
 from collections.abc import Iterator
-from pathlib import Path
+from functools import cache
+from pathlib import Path, PurePosixPath
 
-_ROOT = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_MOUNTS = Path("/proc/self/mountinfo")
 
 
-def words(path: Path) -> list[str]:
-    """The words of a system file; none where the system has no such file."""
+def _text(path: Path) -> str:
+    """Of a system file; empty where the system has no such file."""
     try:
-        return path.read_text().split()
+        return path.read_text(errors="surrogateescape")
     except OSError:
-        return []
+        return ""
 
 
 def named_number(path: Path, name: str) -> int | None:
     """The number that follows a name in a system file."""
-    found = words(path)
+    found = _text(path).split()
     return int(found[found.index(name) + 1]) if name in found else None
+
+
+@cache
+def _mounts(table: Path) -> list[tuple[set[str], PurePosixPath, Path]]:
+    """For each mounted hierarchy: its controllers, the group at its top, and its folder.
+
+    Version 2 has one hierarchy, whose controller is named by the empty string.
+    """
+    found = []
+    for line in _text(table).split("\n"):
+        place, _, system = line.partition(" - ")
+        if system.startswith(("cgroup ", "cgroup2 ")):
+            # A space in a path is written as \040.
+            top, folder = (
+                re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), field)
+                for field in place.split(" ")[3:5]
+            )
+            kind, *_, options = system.split(" ")
+            controllers = {""} if kind == "cgroup2" else set(options.split(","))
+            found.append((controllers, PurePosixPath(top), Path(folder)))
+    return found
 
 
 def _groups(controller: str) -> Iterator[Path]:
     """The folders of this process's groups and their ancestors, in both versions of cgroups."""
-    for line in words(_MEMBERSHIP):
-        controllers, _, group = line.partition(":")[2].partition(":")
-        if not controllers or controller in controllers.split(","):
-            own = Path(group.lstrip("/"))
-            yield from (_ROOT / controllers / folder for folder in (own, *own.parents))
+    for line in filter(None, _text(_MEMBERSHIP).split("\n")):
+        listed, _, name = line.partition(":")[2].partition(":")
+        group, wanted = PurePosixPath(name), {"", controller} & set(listed.split(","))
+        for controllers, top, folder in _mounts(_MOUNTS):
+            if wanted & controllers:
+                is_visible = group.is_relative_to(top) and ".." not in group.parts
+                own = group.relative_to(top) if is_visible else PurePosixPath()
+                yield from (folder / each for each in (own, *own.parents))
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
     # An absent limit reads "max" or "-1".
-    return [int(word) for name in names for word in words(folder / name) if word.isdigit()]
+    return [int(word) for name in names for word in _text(folder / name).split() if word.isdigit()]
 
 
 def processor_quotas() -> Iterator[float]:
@@ -44,14 +70,16 @@ def processor_quotas() -> Iterator[float]:
 
 
 def memory_headrooms() -> Iterator[int]:
-    """How many more bytes each group allows."""
-    files = ("memory.max", "memory.current", "memory.limit_in_bytes", "memory.usage_in_bytes")
+    """How many more bytes each group allows. Past `memory.high`, the process would crawl."""
     for folder in _groups("memory"):
-        match _numbers(folder, *files):
-            case [limit, used]:
-                # Cached files count as used, but give way.
-                statistics = folder / "memory.stat"
-                cached = named_number(statistics, "total_inactive_file") or named_number(
-                    statistics, "inactive_file"
-                )
-                yield limit - used + (cached or 0)
+        limits = _numbers(folder, "memory.max", "memory.high", "memory.limit_in_bytes")
+        if limits and (used := _numbers(folder, "memory.current", "memory.usage_in_bytes")):
+            yield min(limits) - used[0] + _cached_files(folder / "memory.stat")
+
+
+def _cached_files(statistics: Path) -> int:
+    """They count as used, but give way. Version 1 lists a group's descendants under "total_"."""
+    return sum(
+        named_number(statistics, f"total_{name}") or named_number(statistics, name) or 0
+        for name in ("active_file", "inactive_file")
+    )

@@ -83,3 +83,7 @@ cdef void row_sums(Block a, double *out) noexcept nogil
 cdef double total(const double *x, Py_ssize_t size) noexcept nogil
 cdef double largest(const double *x, Py_ssize_t size) noexcept nogil
 cdef double dot(const double *x, const double *y, Py_ssize_t size) noexcept nogil
+
+cdef int factor(Block rates, double *slack, double *scratch) except -1 nogil
+cdef int solve(Block factors, Block b) except -1 nogil
+cdef int solve_left(Block factors, Block b) except -1 nogil

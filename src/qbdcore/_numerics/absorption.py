@@ -4,9 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from qbdcore._kernels.absorption import AbsorptionTime
-from qbdcore._kernels.slices import SlicedMatrix
-from qbdcore._kernels.uniformisation import Sweep
+from qbdcore._kernels.transient import AbsorptionTime, SlicedMatrix, Sweep
 from qbdcore._numerics.memory import counted, fits, require_memory
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats

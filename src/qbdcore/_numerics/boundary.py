@@ -3,10 +3,9 @@
 import numpy as np
 
 from qbdcore._errors import ConvergenceError, ModelError
-from qbdcore._kernels.dense import product
-from qbdcore._kernels.levels import CensoredLevels
-from qbdcore._kernels.mmatrix import SingularError
-from qbdcore._kernels.scans import flows
+from qbdcore._kernels.dense import SingularError, product
+from qbdcore._kernels.qbd import CensoredLevels
+from qbdcore._kernels.sparse import flows
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.graphs import closed_classes
 from qbdcore._numerics.moves import Moves

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
+from qbdcore._kernels.threads import serial_blas
+
 # A matrix of up to this many entries is factored or diagonalised in a tenth of a second.
-_SMALL = 100_000
+_SMALL = 20_000
 
 
 def interruptible(function: Callable[..., Any], matrix: Any, *more: Any, **options: Any) -> Any:
@@ -17,7 +19,9 @@ def interruptible(function: Callable[..., Any], matrix: Any, *more: Any, **optio
 
     def work() -> None:
         try:
-            outcome.set_result(function(matrix, *more, **options))
+            with serial_blas:
+                answer = function(matrix, *more, **options)
+            outcome.set_result(answer)
         except BaseException as error:
             outcome.set_exception(error)
 

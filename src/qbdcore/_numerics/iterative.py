@@ -11,7 +11,7 @@ gain digits as the largest do.
 import numpy as np
 
 from qbdcore._errors import ConvergenceError
-from qbdcore._kernels.relaxation import Krylov, Relaxation
+from qbdcore._kernels.sparse import Krylov, Relaxation
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory

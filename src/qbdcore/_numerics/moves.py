@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qbdcore._kernels.compression import from_entries
+from qbdcore._kernels.sparse import from_entries
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats, Indices, Mask
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qbdcore._errors import ConvergenceError
-from qbdcore._kernels.mmatrix import MMatrix
+from qbdcore._kernels.dense import MMatrix
 from qbdcore._numerics.graphs import class_labels, members
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats

@@ -6,8 +6,13 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.compression import SquareRates, split_diagonal
-from qbdcore._kernels.scans import are_rates, exact_row_sums, rows_sum_to
+from qbdcore._kernels.sparse import (
+    SquareRates,
+    are_rates,
+    exact_row_sums,
+    rows_sum_to,
+    split_diagonal,
+)
 from qbdcore._numerics import checks
 from qbdcore._numerics.checks import EPSILON, SUM_TOLERANCE
 from qbdcore._numerics.memory import require_memory

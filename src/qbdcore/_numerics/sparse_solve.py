@@ -8,9 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from qbdcore._errors import ConvergenceError
-from qbdcore._kernels.block_triangular import BlockTriangular, block_edges
-from qbdcore._kernels.dissection import Graph
-from qbdcore._kernels.multifrontal import Multifrontal
+from qbdcore._kernels.sparse import BlockTriangular, Graph, Multifrontal, block_edges
 from qbdcore._numerics.graphs import class_labels, undirected
 from qbdcore._numerics.iterative import IterativeSolver
 from qbdcore._numerics.memory import available_memory, counted, require_memory

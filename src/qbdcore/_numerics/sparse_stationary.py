@@ -7,8 +7,8 @@ one state is the anchor, and the time in each other state between visits to it i
 import numpy as np
 
 from qbdcore._errors import ConvergenceError
-from qbdcore._kernels.dissection import Graph
-from qbdcore._kernels.mmatrix import SingularError
+from qbdcore._kernels.dense import SingularError
+from qbdcore._kernels.sparse import Graph
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.boundary import from_lowest_level
 from qbdcore._numerics.graphs import closed_class_labels, undirected

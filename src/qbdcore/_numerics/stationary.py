@@ -3,7 +3,7 @@
 import numpy as np
 
 from qbdcore._errors import ConvergenceError
-from qbdcore._kernels.mmatrix import MMatrix, SingularError
+from qbdcore._kernels.dense import MMatrix, SingularError
 from qbdcore._numerics.graphs import closed_classes
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats

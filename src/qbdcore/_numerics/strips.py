@@ -15,8 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qbdcore._kernels.dense import product
-from qbdcore._kernels.mmatrix import MMatrix
+from qbdcore._kernels.dense import MMatrix, product
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.passage.low_rank import Crossings
 from qbdcore._types import Floats

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from qbdcore._errors import ConvergenceError
+from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.accuracy import Accuracy, mismatch
 from qbdcore._numerics.interruptible import interruptible
 from qbdcore._numerics.memory import counted, require_memory
@@ -22,6 +23,7 @@ TEMPLATE_TOP = 4
 _LARGEST_RESIDUAL = 1e-10
 
 
+@serial_blas
 def solve_by_explicit_r(
     chain: ShortChain, template: ShortChain, alpha: Floats, beta: Floats
 ) -> Levels:

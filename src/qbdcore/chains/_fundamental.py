@@ -9,7 +9,7 @@ with G and R in place of 0 in discrete time.
 
 from dataclasses import dataclass
 
-from qbdcore._kernels.scans import blocks_are_valid
+from qbdcore._kernels.sparse import blocks_are_valid
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.passage.methods import METHODS, first_passage
 from qbdcore._numerics.passage.result import Blocks, Passage

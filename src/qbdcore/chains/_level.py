@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.compression import from_levels
+from qbdcore._kernels.sparse import from_levels
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.moves import Moves
 from qbdcore._types import Floats, Indices, MatrixLike

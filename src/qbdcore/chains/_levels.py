@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.dense import product
-from qbdcore._kernels.mmatrix import SingularError
+from qbdcore._kernels.dense import SingularError, product
 from qbdcore._numerics.accuracy import Accuracy, audited, mismatch
 from qbdcore._numerics.boundary import level_weights
 from qbdcore._numerics.memory import counted, require_memory

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from qbdcore._errors import ModelError, TooLargeError
-from qbdcore._kernels.exploration import BadMove, Exploration
+from qbdcore._kernels.sparse import BadMove, Exploration
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.absorption import AbsorptionTime
+from qbdcore._kernels.transient import AbsorptionTime
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.absorption import absorption_time
 from qbdcore._numerics.moves import Moves, shown_matrix

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from qbdcore._kernels.dense import product
-from qbdcore._kernels.mmatrix import MMatrix
-from qbdcore._kernels.squaring import Powers
+from qbdcore._kernels.dense import MMatrix, product
+from qbdcore._kernels.transient import Powers
 from qbdcore._numerics.absorption import AbsorbingSteps
 from qbdcore._numerics.graphs import class_labels, reachable
 from qbdcore._numerics.memory import counted, require_memory

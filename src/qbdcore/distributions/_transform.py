@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qbdcore._errors import ConvergenceError, ModelError
-from qbdcore._kernels.mmatrix import SingularError
+from qbdcore._kernels.dense import SingularError
 from qbdcore._numerics.sparse_solve import m_matrix_solver
 from qbdcore.distributions._phases import Phases
 

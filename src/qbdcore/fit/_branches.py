@@ -13,7 +13,7 @@ from itertools import permutations
 
 import numpy as np
 
-from qbdcore._kernels.hyper_erlang import improve, share_stages
+from qbdcore._kernels.fitting import improve, share_stages
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._phases import stages as in_a_row

@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from qbdcore._kernels.hidden_markov import backward, forward
-from qbdcore._kernels.hyper_erlang import share_stages
+from qbdcore._kernels.fitting import backward, forward, share_stages
 from qbdcore._numerics.moves import Moves
 from qbdcore._numerics.stationary import irreducible_dense
 from qbdcore._types import Floats, Indices

@@ -9,7 +9,7 @@ import heapq
 
 import numpy as np
 
-from qbdcore._kernels.mmatrix import MMatrix
+from qbdcore._kernels.dense import MMatrix
 from qbdcore._numerics.moves import Moves
 from qbdcore._numerics.sparse_solve import m_matrix_solver
 from qbdcore._types import Floats, Indices

@@ -14,8 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.dense import product
-from qbdcore._kernels.mmatrix import MMatrix
+from qbdcore._kernels.dense import MMatrix, product
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves, shown_matrix

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from qbdcore._kernels.mmatrix import MMatrix
-from qbdcore._kernels.substitution import substitution
+from qbdcore._kernels.dense import MMatrix
+from qbdcore._kernels.qbd import deflating_subspace, substitution
+from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.accuracy import not_converged
 from qbdcore._numerics.checks import EPSILON
+from qbdcore._numerics.interruptible import interruptible
 from qbdcore._numerics.moves import off_diagonal
 from qbdcore._numerics.passage.result import Blocks, Passage, g_residual, passage_from_g
-from qbdcore._types import Floats
+from qbdcore._types import Floats, Mask
 
 # Substitution needs about 30 / (1 - decay rate) steps.
 _MAX_SUBSTITUTIONS = 1_000_000
@@ -23,6 +25,7 @@ def by_substitution(blocks: Blocks, tolerance: float, reward: Floats | None) -> 
     return _settled("successive_substitution", blocks, g, lost, tolerance, reward)
 
 
+@serial_blas
 def by_spectral_expansion(blocks: Blocks, tolerance: float, reward: Floats | None) -> Passage:
     """R from the m smallest roots x of det(up + x local + x^2 down) (Selen, 1.16 to 1.21).
 
@@ -30,8 +33,6 @@ def by_spectral_expansion(blocks: Blocks, tolerance: float, reward: Floats | Non
     roots may repeat. That gives small entries only to within rounding of the large ones, so
     substitution then rebuilds them.
     """
-    from scipy.linalg import ordqz
-
     method, m = "spectral_expansion", len(blocks.local)
     down, local, up = blocks.down, off_diagonal(blocks.local), blocks.up
     leaving = (down + local + up).sum(axis=1)
@@ -43,7 +44,7 @@ def by_spectral_expansion(blocks: Blocks, tolerance: float, reward: Floats | Non
     left = np.block([[zero, one], [-up.T, one - local.T]])
     right = np.block([[one, zero], [zero, down.T]])
 
-    def smallest_half(alpha: Floats, beta: Floats) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
+    def smallest_half(alpha: Floats, beta: Floats) -> Mask:
         angles = np.arctan2(np.abs(alpha), np.abs(beta))
         inside, outside = np.sort(angles)[m - 1 : m + 1]
         if not 2 * (outside - inside) >= _LEAST_ROOT_GAP:
@@ -51,10 +52,10 @@ def by_spectral_expansion(blocks: Blocks, tolerance: float, reward: Floats | Non
         return np.asarray(angles < (inside + outside) / 2)
 
     try:
-        basis = ordqz(left, right, sort=smallest_half)[-1]  # type: ignore[arg-type]
+        basis = interruptible(deflating_subspace, left, right, smallest_half)
         r = np.linalg.solve(basis[:m, :m].T, basis[m:, :m].T)
         g = np.linalg.solve(one - local - r @ down, down)
-    except ValueError as error:
+    except np.linalg.LinAlgError as error:
         raise not_converged(method, "its roots have too few independent vectors") from error
     lost = 1 - g.sum(axis=1)
     lost[lost < _LEAST_ROOT_GAP / 100] = 0

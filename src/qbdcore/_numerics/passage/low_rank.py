@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbdcore._kernels.dense import product
-from qbdcore._kernels.doubling import doubling
-from qbdcore._kernels.mmatrix import MMatrix, SingularError
-from qbdcore._kernels.scans import proportional_rows
+from qbdcore._kernels.dense import MMatrix, SingularError, product
+from qbdcore._kernels.qbd import doubling
+from qbdcore._kernels.sparse import proportional_rows
 from qbdcore._numerics.accuracy import not_converged
 from qbdcore._numerics.passage.result import Blocks, Passage, minus_u, step_tolerance
 from qbdcore._types import Floats

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.mmatrix import SingularError
+from qbdcore._kernels.dense import SingularError
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.passage import classical, hypoexponential, low_rank, reduction
 from qbdcore._numerics.passage.result import Blocks, Passage, step_tolerance

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from qbdcore._kernels.cyclic_reduction import cyclic_reduction
-from qbdcore._kernels.logarithmic_reduction import logarithmic_reduction
+from qbdcore._kernels.qbd import cyclic_reduction, logarithmic_reduction
 from qbdcore._numerics.accuracy import not_converged
 from qbdcore._numerics.passage.result import Blocks, Passage, g_residual, passage_from_g
 from qbdcore._types import Floats

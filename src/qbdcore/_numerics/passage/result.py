@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from qbdcore._kernels.dense import product
-from qbdcore._kernels.mmatrix import MMatrix
+from qbdcore._kernels.dense import MMatrix, product
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.checks import DEFAULT_TOLERANCE
 from qbdcore._numerics.moves import off_diagonal

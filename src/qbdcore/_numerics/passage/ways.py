@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbdcore._kernels.dense import product
-from qbdcore._kernels.mmatrix import MMatrix, SingularError
+from qbdcore._kernels.dense import MMatrix, SingularError, product
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.passage import low_rank

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from qbdcore._kernels.dense import product
-from qbdcore._kernels.squaring import TICKS_A_STEP, ContinuousPowers, Powers
+from qbdcore._kernels.transient import TICKS_A_STEP, ContinuousPowers, Powers
 from qbdcore._numerics.memory import counted, fits, require_memory
 from qbdcore._numerics.transient.poisson import PoissonSteps
 from qbdcore._numerics.transient.problem import Problem

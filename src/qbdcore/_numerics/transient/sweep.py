@@ -9,9 +9,8 @@ import math
 import numpy as np
 
 from qbdcore._errors import QbdError, TooLargeError
-from qbdcore._kernels.slices import SlicedMatrix
-from qbdcore._kernels.stepping import Stepper
 from qbdcore._kernels.threads import most_threads
+from qbdcore._kernels.transient import SlicedMatrix, Stepper
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.transient.limit import Limit

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qbdcore._errors import ModelError, UnstableError
-from qbdcore._kernels.mmatrix import MMatrix
+from qbdcore._kernels.dense import MMatrix
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD
 from qbdcore._numerics.graphs import reachable

@@ -13,7 +13,7 @@ from itertools import compress, pairwise
 import numpy as np
 
 from qbdcore._kernels.dense import product
-from qbdcore._kernels.series import convolved
+from qbdcore._kernels.priority import convolved
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
 from qbdcore.models._priority.box import require_box, side_within

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.busy_periods import Interruptions
+from qbdcore._kernels.priority import Interruptions
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
 from qbdcore._types import Floats, Indices, Mask
 

@@ -1,7 +1,7 @@
 """The transforms of one class's wait and sojourn at a single server.
 
 An arrival waits for the work that it may not pass, while the higher classes interrupt. With theta
-as in `_kernels/busy_periods.pyx`, and b[m] = rate[m] / (rate[m] + theta), its transform is
+as in `_kernels/priority/busy_periods.pxi`, and b[m] = rate[m] / (rate[m] + theta), its transform is
 
     wait = (free + sum over lower classes of load b) / (1 - sum over the others of load b).
 
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qbdcore._kernels.series import convolved, renewal
+from qbdcore._kernels.priority import convolved, renewal
 from qbdcore._numerics.inversion import Complexes
 from qbdcore._types import Floats
 from qbdcore.models._priority.classes import Classes, exponent

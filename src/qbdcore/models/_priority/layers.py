@@ -4,7 +4,7 @@ Layer k is the states where the k highest classes are absent. Excursions from la
 layer k look the same wherever they start. They depend on the lower classes only through how many of
 them arrive in all, so they are a power series in two variables: z for class k, and u for the rest.
 
-The transform b[m] of `_kernels/busy_periods.pyx` holds Selen's first-passage probabilities g.
+The transform b[m] of the kernel `busy_periods.pxi` holds Selen's first-passage probabilities g.
 `before[m]` counts the arrivals of class k and lower while the higher classes are cleared, and
 `after[m]` those of lower classes while class k is cleared too. His f - g sum to a divided
 difference of theta, which turns (4.24) to (4.26) into
@@ -25,9 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbdcore._kernels.lattice import Lattice
-from qbdcore._kernels.layer_renewal import layer_renewal
-from qbdcore._kernels.series import convolved
+from qbdcore._kernels.priority import Lattice, convolved, layer_renewal
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._types import Floats
 from qbdcore.models._priority.classes import Classes, exponent

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from qbdcore._kernels.dense import product
-from qbdcore._kernels.squaring import Powers
+from qbdcore._kernels.transient import Powers
 from qbdcore._numerics.accuracy import Accuracy, audited, mismatch
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats

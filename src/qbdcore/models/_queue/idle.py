@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbdcore._kernels.levels import CensoredLevels
+from qbdcore._kernels.qbd import CensoredLevels
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.stationary import stationary_distributions
 from qbdcore._types import Floats

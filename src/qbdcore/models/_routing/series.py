@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from qbdcore._errors import ConvergenceError
-from qbdcore._kernels.compensation import Tree
-from qbdcore._kernels.peeling import Rectangle
+from qbdcore._kernels.routing import Rectangle, Tree
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory

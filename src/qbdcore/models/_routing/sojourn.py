@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.erlang_sums import ErlangSum
+from qbdcore._kernels.routing import ErlangSum
 from qbdcore._numerics import checks
 from qbdcore._types import Floats
 from qbdcore.distributions._duration import Duration

@@ -7,8 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from qbdcore._errors import TooLargeError
-from qbdcore._kernels.compensation import leading_decays
-from qbdcore._kernels.peeling import Rectangle
+from qbdcore._kernels.routing import Rectangle, leading_decays
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats
 from qbdcore.models._routing.marginal import Marginal

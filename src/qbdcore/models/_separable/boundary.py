@@ -11,7 +11,7 @@ import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._kernels.dense import product
-from qbdcore._kernels.half_sweeps import HalfSweeps
+from qbdcore._kernels.sparse import HalfSweeps
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory

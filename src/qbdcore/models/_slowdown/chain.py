@@ -12,11 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdcore._errors import ConvergenceError
-from qbdcore._kernels.column_sweep import Columns
-from qbdcore._kernels.dense import product
-from qbdcore._kernels.mmatrix import MMatrix, SingularError
-from qbdcore._kernels.phase_passage import PhasePassages
-from qbdcore._kernels.triangular_rate import rate_matrix
+from qbdcore._kernels.dense import MMatrix, SingularError, product
+from qbdcore._kernels.slowdown import Columns, PhasePassages, rate_matrix
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.moves import Moves

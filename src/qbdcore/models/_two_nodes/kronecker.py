@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy.linalg import block_diag
 
+from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.interruptible import interruptible
 from qbdcore._numerics.strips import Stretch, Strip, doubled
 from qbdcore._types import Floats
@@ -48,6 +49,7 @@ class _Forms(NamedTuple):
         return np.linalg.matrix_power(self.ratio * per_level, distance)
 
 
+@serial_blas
 def solve_by_product_forms(buffer: Buffer) -> Levels:
     if buffer.top == 1:
         return _one_job(buffer)

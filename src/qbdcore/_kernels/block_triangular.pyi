@@ -1,9 +1,0 @@
-from qbdcore._types import Floats, Indices
-
-def block_edges(starts: Indices, columns: Indices) -> Indices: ...
-
-class BlockTriangular:
-    def __init__(
-        self, starts: Indices, columns: Indices, rates: Floats, slack: Floats, edges: Indices
-    ) -> None: ...
-    def solve_in_place(self, b: Floats) -> None: ...

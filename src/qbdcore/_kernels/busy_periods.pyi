@@ -1,9 +1,0 @@
-import numpy as np
-from numpy.typing import NDArray
-
-from qbdcore._types import Floats
-
-class Interruptions:
-    def __init__(self, loads: Floats, rates: Floats, idle: float) -> None: ...
-    def exponents(self, points: NDArray[np.complex128]) -> NDArray[np.complex128]: ...
-    def series(self, theta: float, step: float, others: Floats, length: int) -> Floats: ...

@@ -1,0 +1,4 @@
+"""Expectation-maximisation, for durations and for streams."""
+
+include "fitting/hyper_erlang.pxi"
+include "fitting/hidden_markov.pxi"

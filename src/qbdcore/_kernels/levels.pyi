@@ -1,9 +1,0 @@
-from qbdcore._types import Floats, Indices
-
-class CensoredLevels:
-    def __init__(
-        self, starts: Indices, columns: Indices, rates: Floats, edges: Indices, top: Floats
-    ) -> None: ...
-    @property
-    def lowest(self) -> Floats: ...
-    def climb(self, weights: Floats, exponents: Indices) -> None: ...

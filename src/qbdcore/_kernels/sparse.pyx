@@ -1,0 +1,10 @@
+"""Sparse matrices and graphs: building, checking, ordering, elimination and iteration."""
+
+include "sparse/compression.pxi"
+include "sparse/scans.pxi"
+include "sparse/exploration.pxi"
+include "sparse/block_triangular.pxi"
+include "sparse/dissection.pxi"
+include "sparse/multifrontal.pxi"
+include "sparse/relaxation.pxi"
+include "sparse/half_sweeps.pxi"

@@ -1,1 +1,0 @@
-"""Used by stepping.pyx only."""
