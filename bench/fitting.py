@@ -47,7 +47,7 @@ def requests():
                 f"replay: wait {replay:.3g} s",
                 None,
                 abs(wait / replay - 1),
-                allowed=1,
+                allowed=0.25,
                 remark=f"wait {wait:.3g} s",
             )
 

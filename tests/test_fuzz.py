@@ -55,6 +55,27 @@ def little_memory(monkeypatch):
     monkeypatch.setenv("QBDCORE_MAX_MEMORY", "100MB")
 
 
+def answers(call):
+    """Whether it gives an answer rather than one of our errors."""
+    try:
+        call()
+    except qc.QbdError:
+        return False
+    return True
+
+
+def share_answered(strategy, call, examples=150):
+    verdicts = []
+
+    @settings(fuzzed, max_examples=len(cases(examples)))
+    @given(strategy)
+    def attempt(arguments):
+        verdicts.append(answers(lambda: call(*arguments)))
+
+    attempt()
+    return sum(verdicts) / len(verdicts)
+
+
 def places(part):
     for key in part if isinstance(part, dict) else range(len(part)):
         yield part, key
@@ -62,15 +83,16 @@ def places(part):
             yield from places(part[key])
 
 
-@settings(fuzzed, max_examples=len(cases(250)))
-@given(st.sampled_from(DOCUMENTS), st.integers(0, 1000), VALUES)
-def test_a_model_file_with_any_value_anywhere(tmp_path, document, place, value):
-    document = copy.deepcopy(document)
-    holder, key = (found := list(places(document)))[place % len(found)]
-    holder[key] = value
-    (tmp_path / "m.json").write_text(json.dumps(document))
-    with contextlib.suppress(qc.QbdError):
+def test_a_model_file_with_any_value_anywhere(tmp_path):
+    def read(document, place, value):
+        document = copy.deepcopy(document)
+        holder, key = (found := list(places(document)))[place % len(found)]
+        holder[key] = value
+        (tmp_path / "m.json").write_text(json.dumps(document))
         assert hasattr(qc.read_model(tmp_path / "m.json"), "solve")
+
+    changes = st.tuples(st.sampled_from(DOCUMENTS), st.integers(0, 1000), VALUES | st.just(2))
+    assert share_answered(changes, read, 250) > 0.05
 
 
 @fuzzed
@@ -83,44 +105,44 @@ def test_any_bytes_as_a_model_file_or_a_log(tmp_path, content, start):
         assert qc.read_trace(tmp_path / "file").min() >= 0
 
 
-@settings(fuzzed, max_examples=len(cases(200)))
-@given(
-    st.lists(CELLS, min_size=1, max_size=4),
-    st.sampled_from(["{}\n", "{};1\n", "{},{}\n", '{{"time": "{}"}}\n']),
-    st.fixed_dictionaries(
-        {},
-        optional={
-            "column": st.sampled_from(["time", ""]),
-            "kind": st.sampled_from(["times", "gaps", "durations"]),
-            "decimal": st.sampled_from([",", ".", ""]),
-            "format": st.sampled_from(["h:mm", "%H", "%", "%d%d"]),
-            "encoding": st.sampled_from(["utf-16", "hex", "idna", ""]),
-        },
-    ),
-)
-def test_a_log_of_any_cells(tmp_path, cells, row, options):
-    head = "" if row.startswith("{{") else row.format("time", "other")
-    text = head + "".join(row.format(cell, cell) for cell in cells)
-    (tmp_path / "log").write_text(text, "utf-8")
-    with contextlib.suppress(qc.QbdError):
+def test_a_log_of_any_cells(tmp_path):
+    def read(cells, row, options):
+        head = "" if row.startswith("{{") else row.format("time", "other")
+        (tmp_path / "log").write_text(head + "".join(row.format(x, x) for x in cells), "utf-8")
         assert 0 <= qc.read_trace(tmp_path / "log", **options).min() < float("inf")
 
+    options = {
+        "column": st.sampled_from(["time", ""]),
+        "kind": st.sampled_from(["times", "gaps", "durations"]),
+        "decimal": st.sampled_from([",", ".", ""]),
+        "format": st.sampled_from(["h:mm", "%H", "%", "%d%d"]),
+        "encoding": st.sampled_from(["utf-16", "hex", "idna", ""]),
+    }
+    logs = st.tuples(
+        st.lists(CELLS | st.integers(0, 99), min_size=1, max_size=4),
+        st.sampled_from(["{}\n", "{};1\n", "{},{}\n", '{{"time": "{}"}}\n']),
+        st.just({"column": "time"}) | st.fixed_dictionaries({}, optional=options),
+    )
+    assert share_answered(logs, read, 200) > 0.05
 
-@fuzzed
-@given(
-    made_of(
-        "wait|customers|accuracy|overflow|.|.|mean|p|95|sf|moment|service_level|(|)|[|]|0|-1|1e999"
-    ),
-    made_of("<=|>|%| within |:|1|.5|e9| ", 4) | st.just("<1"),
+
+def test_any_target():
+    def judge(*pieces):
+        assert Target.parsed("".join(pieces))(SOLUTION) in (True, False)
+
+    steps = made_of(".|.|mean|p|95|sf|moment|(|)|[|]|0|-1|1e999", 5)
+    targets = st.tuples(
+        st.sampled_from(["wait", "customers", "accuracy", "overflow", "service_level", ""]),
+        steps | st.sampled_from([".mean", ".p95", ".sf(1e999)", ".moment(95)"]),
+        made_of("<=|>|%| within |:|1|.5|e9| ", 4) | st.just("<1"),
+    )
+    assert share_answered(targets, judge) > 0.02
+
+
+@pytest.mark.parametrize(
+    "read", [values_of, bounds_of, lambda text: apply_setting(copy.deepcopy(DOCUMENTS[0]), text)]
 )
-def test_any_target(measure, rest):
-    with contextlib.suppress(qc.QbdError):
-        assert Target.parsed(measure + rest)(SOLUTION) in (True, False)
-
-
-@fuzzed
-@given(made_of('servers|arrivals|.|=|=|:|:|,|0|1|-|e|1e308|inf|nan|[|]|{|"|true'))
-def test_any_setting_or_range(text):
-    for read in (values_of, bounds_of, lambda x: apply_setting(copy.deepcopy(DOCUMENTS[0]), x)):
-        with contextlib.suppress(qc.QbdError):
-            read(text)
+def test_any_setting_or_range(read):
+    pieces = made_of('servers|arrivals|.|=|=|:|:|,|0|1|-|e|1e308|inf|nan|[|]|{|"|true', 6)
+    texts = st.tuples(st.sampled_from(["", "servers=", "servers=1:"]), pieces)
+    assert share_answered(texts, lambda *parts: read("".join(parts))) > 0.05

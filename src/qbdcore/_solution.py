@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qbdcore._errors import QbdError
+from qbdcore._json import encoded
 from qbdcore._value import Frozen
 
 _PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99}
@@ -28,7 +29,12 @@ class Solution(Frozen):
         """The `measures` and the `accuracy`, as JSON can hold them.
 
         A measure that cannot be given is None, and `refused` then has the reason under its name.
+        An infinite figure is the text "Infinity", which `float` reads.
         """
+        data: dict[str, Any] = encoded(self._summary())
+        return data
+
+    def _summary(self) -> dict[str, Any]:
         refused: dict[str, str] = {}
         data: dict[str, Any] = {"measures": _summaries(self, "", refused)}
         if accuracy := getattr(self, "accuracy", None):
@@ -36,11 +42,11 @@ class Solution(Frozen):
         return data | ({"refused": refused} if refused else {})
 
     def __repr__(self) -> str:
-        data = self.to_dict()
+        data = self._summary()
         return "\n\n".join([aligned([_HEADINGS, *_rows(data["measures"])]), *_remarks(data)])
 
     def _repr_html_(self) -> str:
-        data = self.to_dict()
+        data = self._summary()
         head, body = (
             _html_row("th", _HEADINGS),
             (_html_row("td", x) for x in _rows(data["measures"])),

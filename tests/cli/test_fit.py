@@ -1,4 +1,5 @@
 import json
+import tomllib
 
 import numpy as np
 import pytest
@@ -49,3 +50,19 @@ def test_a_drift_is_one_warning(tmp_path, capsys):
 def test_a_log_of_several_columns_lists_them(log, capsys):
     assert main(["fit", str(log)]) == 2
     assert "one of: time, work" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["front desk", "a.b", 'é"', "plain"])
+def test_a_printed_key_is_quoted_where_toml_needs_it(name, log, capsys):
+    trace = {"type": "trace", "file": "log.csv", "phases": 1}
+    model = {
+        "type": "network",
+        "sources": {f"{name} calls": trace | {"column": "time"}},
+        "stations": {name: {"service": trace | {"column": "work"}}},
+        "routes": [{"source": f"{name} calls", "target": name}],
+    }
+    log.with_name("m.json").write_text(json.dumps(model))
+    assert main(["fit", str(log.with_name("m.json"))]) == 0
+    blocks = tomllib.loads(capsys.readouterr().out)
+    assert list(blocks["sources"]) == [f"{name} calls"]
+    close(blocks["stations"][name]["service"]["generator"], [[-1 / WORK.mean()]])

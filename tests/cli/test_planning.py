@@ -111,7 +111,7 @@ def test_text_like_a_formula_stays_text(folder):
     ("command", "message"),
     [
         ("size m.toml --vary server --target utilization<1", "Did you mean 'servers'"),
-        ("size m.toml --vary servers=1:5 --target utilization<0.1", "Tried: 1, 2, 3, 5."),
+        ("size m.toml --vary servers=1:5 --target utilization<0.1", "Tried: 1, 2, 3, 4, 5."),
         ("size m.toml --vary servers=3 --target utilization<0.1", "LOW:HIGH"),
         ("sweep m.toml --vary servers", "no values"),
         ("sweep m.toml --vary servers=5:1", "a step that leads there"),

@@ -39,12 +39,14 @@ def test_json_holds_lists_of_parts(tmp_path):
         (TOML.replace('"queue"', '"erlang"'), "unknown type 'erlang'.*queue"),
         (TOML.replace('"queue"', "[1]"), r"unknown type \[1\]"),
         (TOML.replace("= 2", "= two"), "not valid TOML.*line 2"),
+        (TOML.replace("= 2", "= 0x" + "f" * 5000), "servers is a number of 20,000 bits"),
+        (TOML.replace('"queue"', "0x" + "f" * 5000), "unknown type a number of 20,000 bits"),
         ("", "'type' is missing"),
         ('{"type": "queue", "type": "qbd"}', "given twice"),
         ('{"a": ' * 100_000, "not valid JSON"),
         ("\0\1", "not a text file"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_a_fault_is_named_with_its_place(text, message, tmp_path):
     (tmp_path / "m.toml").write_text(text, "utf-8")

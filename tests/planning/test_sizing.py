@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from effort import cases
 from oracles import close
+from scipy import stats
 
 import qbdcore as qc
 
@@ -157,3 +158,35 @@ def test_a_service_level_counts_those_who_give_up_or_are_lost():
 def test_bad_input_is_named(parameter, until, message):
     with pytest.raises(qc.ModelError, match=message):
         qc.smallest(MM1, parameter, until)
+
+
+def level_of_mmck(capacity, erlangs=10, servers=10, within=0.5):
+    """Whoever finds n present waits for n - servers + 1 services at the full rate."""
+    n = np.arange(capacity + 1)
+    weights = np.cumprod(np.append(1, erlangs / np.minimum(n[1:], servers)))
+    in_time = stats.poisson.sf(n - servers, servers * within)
+    return weights[:-1] @ in_time[:-1] / weights.sum()
+
+
+@pytest.mark.parametrize("start", [10, 14, 17, 60, 1000, None])
+@pytest.mark.parametrize("share", [0.8, 0.84])
+def test_a_service_level_peaks_at_a_middling_capacity(start, share):
+    good = [k for k in range(10, 200) if level_of_mmck(k) >= share]
+    desk = qc.Queue(arrivals=qc.Poisson(10), service=ONE, servers=10, capacity=start)
+    for until in (
+        f"{100 * share}% within 0.5",
+        lambda s: s.wait.cdf(0.5) * (1 - s.blocking_probability) >= share,
+    ):
+        assert qc.smallest(desk, "capacity", until).value == good[0]
+        assert qc.largest(desk, "capacity", until).value == good[-1]
+
+
+@pytest.mark.parametrize("start", [3, 20, 45, 90, 500])
+def test_the_better_of_two_ranges_that_meet_a_target_is_found(start):
+    def model(n=start):
+        if n % 1 or n < 1:
+            raise qc.ModelError("invalid")
+        solution = SimpleNamespace(gain=max(1 - abs(n - 19) / 2, (n - 79) / 10))
+        return SimpleNamespace(solve=lambda method: solution)
+
+    assert qc.smallest(model, "n", "gain > 0").value == 18

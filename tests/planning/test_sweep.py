@@ -97,3 +97,9 @@ def test_bad_input_is_named(arguments, message):
 def test_an_oversized_grid_is_refused():
     with pytest.raises(qc.TooLargeError, match="points"):
         qc.sweep(MM1, {"servers": range(10**9), "capacity": range(10**9)})
+
+
+def test_a_grid_of_functions_reaches_other_processes():
+    grid = {"speed": [lambda n: 2.0, lambda n: 3.0]}
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        close(qc.sweep(MM1, grid, "customers.mean", pool)["customers.mean"], [3, 1])

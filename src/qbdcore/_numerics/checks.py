@@ -22,9 +22,19 @@ DEFAULT_TOLERANCE = 1e-14
 SUM_TOLERANCE = 1e-10
 
 
+class _Short(reprlib.Repr):
+    def repr_int(self, x: int, level: int) -> str:
+        # Python refuses to write out an integer of thousands of digits.
+        is_huge = x.bit_length() > 2000
+        return f"a number of {x.bit_length():,} bits" if is_huge else super().repr_int(x, level)
+
+
+_SHORT = _Short()
+
+
 def shown(value: object) -> str:
     """A value as a message quotes it: short, and without NumPy's wrapping."""
-    return reprlib.repr(value.tolist() if isinstance(value, np.generic | np.ndarray) else value)
+    return _SHORT.repr(value.tolist() if isinstance(value, np.generic | np.ndarray) else value)
 
 
 def number(name: str, value: object) -> float:
@@ -77,7 +87,9 @@ def size(name: str, value: object, least: int) -> int:
 
 def limit(name: str, value: object) -> int | None:
     """A number of places, or None. A model file has no None, so infinity stands in for it."""
-    is_endless = value is None or (isinstance(value, float) and value == math.inf)
+    is_endless = value is None or (
+        isinstance(value, float | str) and value in (math.inf, "Infinity")
+    )
     return None if is_endless else size(name, value, least=1)
 
 
@@ -118,8 +130,9 @@ def tolerance(value: object, least: float = 1e-16) -> float:
 def suggestion(word: object, known: Collection[str]) -> str:
     """A sentence that offers the nearest known word, and lists them all."""
     by_lower_case = {each.lower(): each for each in known}
-    nearest = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
-    nearest = nearest or [each for each in by_lower_case if str(word).lower() in each]
+    given = (word if isinstance(word, str) else shown(word)).lower()
+    nearest = difflib.get_close_matches(given, by_lower_case, n=1)
+    nearest = nearest or [each for each in by_lower_case if given in each]
     guess = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
     return f"{guess}The choices are: {', '.join(known)}."
 
@@ -173,19 +186,41 @@ def positive_vector(name: str, value: object) -> Floats:
     return array
 
 
-def distribution(name: str, value: object) -> Floats:
-    """Probabilities that sum to 1."""
-    array = vector(name, value)
+def rounding(*values: Any) -> float:
+    """How far a sum of these numbers may be off if any came in less than double precision, or 0."""
+    worst = 0.0
+    for value in values:
+        if isinstance(value, list | tuple) and value:
+            worst = max(worst, rounding(value[0]))
+        elif (kind := getattr(value, "dtype", None)) is None and hasattr(value, "to_numpy"):
+            worst = max(worst, rounding(value.to_numpy()))
+        elif isinstance(kind, np.dtype) and kind.kind == "f" and kind.itemsize < 8:
+            worst = max(worst, 4 * float(np.finfo(kind).eps))
+    return worst
+
+
+def apparent_rounding(array: Floats) -> float:
+    """Likewise for numbers that came one by one, and so have lost their type."""
+    with np.errstate(over="ignore"):
+        single = array.astype(np.float32)
+    return rounding(single) if (single == array).all() else 0.0
+
+
+def distribution(name: str, value: object, coarse: float = 0) -> Floats:
+    """Probabilities that sum to 1. `coarse` is their `rounding`, if `value` no longer shows it."""
+    array, coarse = vector(name, value), max(coarse, rounding(value))
     total = array.sum()
-    if abs(total - 1) > SUM_TOLERANCE:
+    if abs(total - 1) > max(SUM_TOLERANCE, coarse):
         raise ModelError(f"the sum of {name} is {total:.12g}, not 1. Divide by that sum.")
-    return array
+    return array / total if coarse else array
 
 
 def defective_distribution(name: str, value: object) -> tuple[Floats, float]:
     """Probabilities that sum to at most 1, and what they lack of it."""
     array = vector(name, value)
     lacking = math.fsum([1, *-array[array > 0]])
+    if abs(lacking) < rounding(value):
+        return array / array.sum(), 0.0
     if lacking < -SUM_TOLERANCE:
         raise ModelError(f"{name} sums to {1 - lacking:.12g}, above 1. Divide it by its sum.")
     return array, lacking if lacking > 4 * EPSILON else 0.0

@@ -53,9 +53,9 @@ def require_rates(name: str, array: Floats, *, free_diagonal: bool = False) -> N
     _refuse_entry(checks.first_entry(name, array, negative | ~np.isfinite(array)))
 
 
-def require_staying(name: str, stays: Floats) -> None:
+def require_staying(name: str, stays: Floats, rounding: float = 0) -> None:
     """A diagonal of probabilities may be a rounding error below 0, as 1 - 0.9 - 0.1 is."""
-    if stays.min() < -SUM_TOLERANCE:
+    if stays.min() < -max(SUM_TOLERANCE, rounding):
         state = stays.argmin()
         raise ModelError(f"{name}[{state}, {state}] is {stays[state]}, but must be at least 0.")
 
@@ -64,6 +64,18 @@ def _refuse_entry(entry: str) -> NoReturn:
     raise ModelError(
         f"{entry}, but must be finite and at least 0. Only the diagonal of a generator is negative."
     )
+
+
+def rebalance(local: Floats, others: Sequence[Floats], rounding: float) -> None:
+    """Make rows that sum to 0, or to 1, within the rounding of a coarser type do so in doubles."""
+    rows = np.hstack([local, *others])
+    sums, allowed = rows.sum(axis=1), rounding * np.abs(rows).sum(axis=1)
+    if (np.abs(sums) <= allowed).all():
+        local -= np.diag(sums)
+    elif (np.abs(sums - 1) <= allowed).all():
+        local -= np.diag(negative := np.minimum(local.diagonal(), 0))
+        for block in (local, *others):
+            block /= (sums - negative)[:, None]
 
 
 def require_balance(blocks: Mapping[str, Floats], *, discrete: bool, place: str = "") -> None:
@@ -82,11 +94,15 @@ def require_balance(blocks: Mapping[str, Floats], *, discrete: bool, place: str 
 
 
 def _require_sums(
-    name: str, line_sums: Callable[[int], tuple[Floats, Floats]], discrete: bool, other_time: str
+    name: str,
+    line_sums: Callable[[int], tuple[Floats, Floats]],
+    discrete: bool,
+    other_time: str,
+    allowed: float = SUM_TOLERANCE,
 ) -> None:
     """`line_sums(axis)` gives the sums along an axis, and the sums of the magnitudes."""
 
-    def hits(axis: int, target: bool, tolerance: float = SUM_TOLERANCE) -> Mask:
+    def hits(axis: int, target: bool, tolerance: float = allowed) -> Mask:
         sums, scale = line_sums(axis)
         return (np.abs(sums - target) <= tolerance * scale) & (scale < np.inf)
 
@@ -113,6 +129,7 @@ class SquareEntries(NamedTuple):
     moves: Moves  # off the diagonal
     diagonal: Floats
     totals: Floats  # the row sums of `moves`
+    rounding: float  # as from `checks.rounding`
 
     def whole(self) -> Moves:
         return self.moves.with_diagonal(self.diagonal)
@@ -148,7 +165,7 @@ def square_entries(name: str, value: Any, *, free_diagonal: bool) -> SquareEntri
     if not (valid := np.isfinite(found.diagonal) & (free_diagonal | (found.diagonal >= 0))).all():
         first = valid.argmin()
         _refuse_entry(f"{name}[{first}, {first}] is {found.diagonal[first]}")
-    return SquareEntries(moves, found.diagonal, found.sums)
+    return SquareEntries(moves, found.diagonal, found.sums, checks.rounding(value))
 
 
 def require_balanced_entries(
@@ -161,7 +178,8 @@ def require_balanced_entries(
         totals = sum(p.totals if axis else p.moves.transposed().row_sums() for p in parts)
         return diagonal + totals, np.sum([abs(part.diagonal) for part in parts], axis=0) + totals
 
-    _require_sums(name, line_sums, discrete, other_time)
+    allowed = max(SUM_TOLERANCE, *(part.rounding for part in parts))
+    _require_sums(name, line_sums, discrete, other_time, allowed)
 
 
 def exit_rates(name: str, entries: SquareEntries, *, discrete: bool) -> Floats:
@@ -170,7 +188,7 @@ def exit_rates(name: str, entries: SquareEntries, *, discrete: bool) -> Floats:
     own = entries.diagonal - discrete
     exits: Floats = -exact_row_sums(starts, values, own)
     scale = np.ones(len(own)) if discrete else np.abs(own)
-    if not (valid := exits >= -SUM_TOLERANCE * scale).all():
+    if not (valid := exits >= -max(SUM_TOLERANCE, entries.rounding) * scale).all():
         row = int(valid.argmin())
         if (own + entries.moves.transposed().row_sums() <= SUM_TOLERANCE * scale).all():
             mend = "The columns would do, so transpose: a row holds the moves out of one phase."
@@ -182,5 +200,5 @@ def exit_rates(name: str, entries: SquareEntries, *, discrete: bool) -> Floats:
             f"row {row} of {name} sums to {discrete - exits[row]:.6g}, above {discrete:d}. {mend}"
         )
     # What is left of a row like [-0.3, 0.1, 0.2] is the rounding of its entries, not an exit.
-    exits[exits <= 4 * EPSILON * scale] = 0
+    exits[exits <= max(4 * EPSILON, entries.rounding / 2) * scale] = 0
     return exits

@@ -9,6 +9,8 @@ with G and R in place of 0 in discrete time.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from qbdcore._kernels.sparse import blocks_are_valid
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.passage.methods import METHODS, first_passage
@@ -78,6 +80,9 @@ def repeating_blocks(down: object, local: object, up: object, discrete: bool) ->
     rate_checks.require_square("local", shape)
     rate_checks.require_shape("down", blocks.down, shape, "like local")
     rate_checks.require_shape("up", blocks.up, shape, "like local")
+    if rounding := checks.rounding(down, local, up):
+        blocks = Blocks(*map(np.array, blocks))
+        rate_checks.rebalance(blocks.local, [blocks.down, blocks.up], rounding)
     # One compiled pass accepts good blocks; the slower checks find the words for bad ones.
     if not blocks_are_valid(*blocks, discrete, checks.SUM_TOLERANCE):
         for name, block in blocks._asdict().items():

@@ -40,7 +40,13 @@ class Level(Value):
         within = rate_checks.matrix("local", local).copy()
         rate_checks.require_square("local", within.shape)
         rate_checks.require_rates("local", within, free_diagonal=True)
-        self._set(local=within, down=_checked("down", down, within), up=_checked("up", up, within))
+        falls, rises = _checked("down", down, within), _checked("up", up, within)
+        others = [x for side in (falls, rises) if side is not None for x in _as_tuple(side)]
+        if rounding := checks.rounding(down, local, up):
+            rate_checks.rebalance(within, others, rounding)
+        for block in others:
+            block.flags.writeable = False
+        self._set(local=within, down=falls, up=rises)
 
     def _blocks(self) -> Iterator[tuple[str, int, Floats]]:
         """Each block with its name and its change of level."""
@@ -80,8 +86,11 @@ def _block(name: str, given: object, local: Floats) -> Floats:
     shape = len(local), block.shape[1]
     rate_checks.require_shape(name, block, shape, "a row for each row of local")
     rate_checks.require_rates(name, block)
-    block.flags.writeable = False
     return block
+
+
+def _as_tuple(side: Floats | tuple[Floats, ...]) -> tuple[Floats, ...]:
+    return side if isinstance(side, tuple) else (side,)
 
 
 def level_list(name: str, given: object, *, jumps: str = "") -> tuple[Level, ...]:

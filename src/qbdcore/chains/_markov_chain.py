@@ -50,7 +50,7 @@ class MarkovChain(Value, Generic[_Time]):
             "matrix", [entries], discrete=self._discrete, other_time=other_time
         )
         if self._discrete:
-            rate_checks.require_staying("matrix", entries.diagonal)
+            rate_checks.require_staying("matrix", entries.diagonal, entries.rounding)
         self._set(_states=States(entries.moves.size), _events={}, _unlabelled=None)
         self._set_moves(entries.moves, entries.totals, np.maximum(entries.diagonal, 0))
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._numerics import checks
+from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats
 from qbdcore.chains._rules import Rules, explore, require_probabilities
@@ -166,6 +166,8 @@ def _blocks(levels: list[_Pattern], discrete: bool) -> list[LevelBlocks]:
                 blocks[change + 1][i, places[n + change][target]] = rate
             leaving = math.fsum(level[phase].values())
             local[i, i] = max(1 - leaving, 0) if discrete else -leaving
+        if discrete:  # probabilities of single precision may sum to a little over 1
+            rate_checks.rebalance(local, [down, up], 1e-6)
         found.append(LevelBlocks(tuple(places[n]), down if n else None, local, up))
     return found
 

@@ -74,7 +74,8 @@ def bad_move(state: object, move: object, fault: str) -> ModelError:
 def require_probabilities(states: Iterable[Any], moves: Moves) -> None:
     """In discrete time, each state's moves must sum to 1."""
     sums = moves.row_sums()
-    if (missed := np.abs(sums - 1) > checks.SUM_TOLERANCE).any():
+    allowed = max(checks.SUM_TOLERANCE, checks.apparent_rounding(moves.values))
+    if (missed := np.abs(sums - 1) > allowed).any():
         state = list(states)[missed.argmax()]
         raise ModelError(
             f"in state {checks.shown(state)}, the probabilities sum to {sums[missed][0]:.12g}, "

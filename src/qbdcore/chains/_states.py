@@ -82,7 +82,8 @@ class States:
         if (start is None) == (initial is None):
             raise ModelError("give either start, a state, or initial, a distribution over them.")
         if initial is not None:
-            probabilities = checks.distribution("initial", self.values("initial", initial))
+            values = self.values("initial", initial)
+            probabilities = checks.distribution("initial", values, checks.apparent_rounding(values))
             return np.asarray(probabilities / probabilities.sum())
         probabilities = np.zeros(len(self.names))
         probabilities[self.number(start)] = 1

@@ -2,11 +2,11 @@
 
 import argparse
 import json
-import math
 from pathlib import Path
 from typing import Any
 
 from qbdcore._call import Call
+from qbdcore._json import encoded
 from qbdcore.cli._settings import apply_setting
 from qbdcore.files._model_file import model_call, read_document
 
@@ -42,13 +42,4 @@ def model_of(arguments: argparse.Namespace) -> Call:
 
 
 def print_json(data: Any) -> None:
-    print(json.dumps(_finite(data), indent=2, default=str))
-
-
-def _finite(data: Any) -> Any:
-    """JSON has no NaN and no infinity."""
-    if isinstance(data, dict):
-        return {key: _finite(value) for key, value in data.items()}
-    if isinstance(data, list | tuple):
-        return [_finite(value) for value in data]
-    return None if isinstance(data, float) and not math.isfinite(data) else data
+    print(json.dumps(encoded(data), indent=2, default=str))

@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -17,7 +18,7 @@ from qbdcore._numerics import checks
 _CONNECTING = 5  # seconds
 # For a pool to forget its cancelled work, which it would trip over once a worker is gone.
 _SETTLING = 0.1
-_MOST_JOBS = 1024
+_MOST_JOBS, _MOST_ON_WINDOWS = 1024, 61
 
 
 def workers(jobs: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
@@ -34,6 +35,7 @@ def _processes(jobs: int) -> Iterator[Any]:
     from multiprocessing import active_children
 
     others = set(active_children())
+    jobs = min(jobs, _MOST_ON_WINDOWS) if sys.platform == "win32" else jobs
     with ProcessPoolExecutor(jobs, initializer=_follow_parent) as pool:
         try:
             yield pool

@@ -39,8 +39,11 @@ class DiscretePhaseType(Value, Count):
         checks.same_length("initial", len(start), "each row of transitions", entries.moves.size)
         exits = rate_checks.exit_rates("transitions", entries, discrete=True)
         require_absorption(entries.moves, exits, "transitions", total=1)
-        chain = Phases(start, atom, entries.moves, exits, rate_checks.is_sparse(transitions))
-        self._define(chain, entries.diagonal)
+        moves, stays = entries.moves, entries.diagonal
+        if entries.rounding:
+            sums = entries.totals + stays + exits
+            moves, stays, exits = moves.scaled_rows(1 / sums), stays / sums, exits / sums
+        self._define(Phases(start, atom, moves, exits, rate_checks.is_sparse(transitions)), stays)
 
     @staticmethod
     def _of(chain: Phases, stays: Floats) -> DiscretePhaseType:

@@ -1,7 +1,9 @@
 """The stream or duration that stands for a trace in a model, and how a model file writes it."""
 
 import inspect
+import json
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -118,6 +120,12 @@ def as_table(part: PhaseType | MAP) -> dict[str, Any]:
 
 def as_toml(key: str, part: PhaseType | MAP) -> str:
     """With dotted keys, so that it can stand anywhere among the other keys of its table."""
+    table, dot, name = key.partition(".")
+    # Only these two tables have keys that the user chose, and which may hold dots themselves.
+    name, end = (name.removesuffix(".service"), ".service") if table == "stations" else (name, "")
+    if table in ("sources", "stations") and not re.fullmatch(r"[A-Za-z0-9_-]+", name):
+        quoted = json.dumps(name, ensure_ascii=False).replace("\x7f", "\\u007f")
+        key = table + dot + quoted + end
     lines = []
     for name, value in as_table(part).items():
         if isinstance(value, str):

@@ -87,9 +87,19 @@ def _part(path: Path, key: str, value: Any, usual_type: str | None = None) -> An
     elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
         make, items = as_list, {str(i): item for i, item in enumerate(value)}
     else:
+        _require_short_integers(path, key, value)
         return value
     item_type = _ITEM_TYPES.get(key)
     return Call(make, {n: _part(path, f"{key}.{n}", item, item_type) for n, item in items.items()})
+
+
+def _require_short_integers(path: Path, key: str, value: Any) -> None:
+    """TOML reads a hexadecimal one of any length, which Python then refuses to write."""
+    if isinstance(value, list):
+        for item in value:
+            _require_short_integers(path, key, item)
+    elif isinstance(value, int) and value.bit_length() > 2000:
+        raise ModelError(f"{path}: {key} is {checks.shown(value)}, too large for any model.")
 
 
 def _call(path: Path, key: str, table: Mapping[str, Any], types: Mapping[str, str]) -> Call:

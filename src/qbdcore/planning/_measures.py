@@ -151,11 +151,15 @@ class Target:
         return Target(Measure(name), relation, float(bound) / (100 if percent else 1))
 
     def __call__(self, solution: Any) -> bool:
-        return bool(_OPERATORS[self.relation](self.measure(solution), self.bound))
+        return self.admits(self.measure(solution))
 
-    def margin(self, solution: Any) -> float:
-        """By how much it is met, in the unit of its measure."""
-        return (self.measure(solution) - self.bound) * (1 if ">" in self.relation else -1)
+    def admits(self, figure: float) -> bool:
+        """Whether this value of its measure meets it."""
+        return bool(_OPERATORS[self.relation](figure, self.bound))
+
+    def margin(self, figure: float) -> float:
+        """By how much this value of its measure meets it."""
+        return (figure - self.bound) * (1 if ">" in self.relation else -1)
 
     def __str__(self) -> str:
         return f"{self.measure.text} {self.relation} {self.bound:.12g}"

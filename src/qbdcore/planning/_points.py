@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+import pickle
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, as_completed
 from typing import Any, NamedTuple
 
@@ -76,7 +77,7 @@ class Job:
                 reason = reason or f"{name}: {_reason(error)}"
         return Row(figures, reason)
 
-    def rows(self, points: Sequence[Point]) -> list[Row]:
+    def rows(self, points: Iterable[Point]) -> list[Row]:
         with one_thread():
             return [self.row(point) for point in points]
 
@@ -88,11 +89,24 @@ class Job:
 
 
 def _unpickled(pickled: bytes) -> Job:
-    import cloudpickle
-
     job = object.__new__(Job)
-    vars(job).update(cloudpickle.loads(pickled))
+    vars(job).update(pickle.loads(pickled))
     return job
+
+
+class _Batch:
+    """Points, which may hold lambdas too."""
+
+    def __init__(self, points: Iterable[Point]) -> None:
+        self._points = list(points)
+
+    def __iter__(self) -> Iterator[Point]:
+        return iter(self._points)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return pickle.loads, (cloudpickle.dumps(self._points),)
 
 
 def functions_of(measures: Measures, taken: Sequence[str] = ()) -> dict[str, Callable[[Any], Any]]:
@@ -132,7 +146,7 @@ def solved(job: Job, points: Mapping[int, Point], executor: Any) -> Generator[tu
     try:
         for start in range(0, len(numbers), size):
             batch = numbers[start : start + size]
-            batches[executor.submit(Job.rows, job, [points[n] for n in batch])] = batch
+            batches[executor.submit(Job.rows, job, _Batch(points[n] for n in batch))] = batch
         for future in as_completed(batches):
             yield from zip(batches.pop(future), future.result(), strict=True)
     finally:

@@ -1,15 +1,16 @@
 """Where a target begins to be met: strides until the verdict changes, and then bisection.
 
 Values may be invalid, unstable or beyond the solver. Each of those is a wall, which a walk closes
-in on and does not cross.
+in on and does not cross. A verdict may change more than once, as a service level does with the
+capacity, so every peak that the trials show in a target's margin is climbed too.
 """
 
 import math
 import numbers
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 from qbdcore._errors import ModelError, QbdError, UnstableError
@@ -24,6 +25,8 @@ _REACH = 1e15
 _WHOLE_REACH, _WHOLE_CEILING = 100, 100_000
 # or where the next solve would take more seconds than this and ten times the first.
 _PATIENCE = 10
+# Before a search gives up, it tries this many more values in the widest gaps between its trials.
+_LAST_TRIALS = 64
 _STARTS = (1, 0.5, *(2**k for k in range(1, 31)), *(2.0**-k for k in range(2, 31)))
 
 
@@ -38,6 +41,7 @@ class Trial(NamedTuple):
     solution: Any = None
     error: QbdError | None = None
     seconds: float = 0
+    margins: tuple[float, ...] = ()  # of the targets that were given as text
 
     @property
     def load(self) -> float:
@@ -50,6 +54,16 @@ class Trial(NamedTuple):
     def failed(self) -> bool:
         """Whether its verdict is unknown."""
         return self.error is not None and not self.load
+
+
+def _is_peak(trial: Trial, sides: list[Trial]) -> bool:
+    """Whether it misses a target by no more than either neighbour, and by less than one."""
+    return any(
+        margin <= 0
+        and all(x.margins[n] <= margin for x in sides)
+        and any(x.margins[n] < margin * (1 + 1e-9) for x in sides)
+        for n, margin in enumerate(trial.margins)
+    )
 
 
 class Search:
@@ -88,11 +102,68 @@ class Search:
     def best(self, sign: int) -> Trial:
         """The least value that meets the targets if `sign` is 1, and the greatest if it is -1."""
         here = self._meeting(self._stable_start(sign), sign)
-        if not self._behind(here, sign, self._all):
-            here = self._walk(here, -sign, lambda x: x.met != self._all and not x.failed)
-            if here.met == self._all:
-                return self._last(here, sign)
-        return self._first(sign, self._all)
+        while True:
+            if not self._behind(here, sign, self._all):
+                here = self._walk(here, -sign, lambda x: x.met != self._all and not x.failed)
+                if here.met == self._all:
+                    return self._last(here, sign)
+            here = self._first(sign, self._all)
+            if (better := self._beyond(here, sign)) is None:
+                return here
+            here = better
+
+    def _beyond(self, best: Trial, sign: int) -> Trial | None:
+        """A better value that meets the targets too, past those that miss them."""
+        value = self._behind(best, sign, self._all)[-1].value
+        # More servers never undo what fewer achieve, and a walk upwards needs an end.
+        if self._name.endswith("servers") or (sign < 0 and self._high == math.inf):
+            return None
+        for further in self._strides(value, -sign):
+            if not self._builds(further):
+                further = self._edge(value, further)
+            trial = self._solved(further)
+            if trial.met == self._all:
+                return trial
+            if trial.error or further == value or further < best.value / 1e3:
+                break
+            value = further
+        return self._climbed(lambda x: sign * x <= sign * best.value, best)
+
+    def _climbed(self, within: Callable[[Any], bool], known: Trial | None = None) -> Trial | None:
+        """A value that meets the targets, found by closing in on each peak of a margin."""
+        while True:
+            row = [x for v, x in sorted(self._trials.items()) if within(v) and not x.error]
+            gaps = (
+                (peak, other)
+                for i, peak in enumerate(row)
+                if peak is not known and (i + 1 < len(row) or self._high < math.inf)
+                if _is_peak(peak, sides := row[max(i - 1, 0) : i] + row[i + 1 : i + 2])
+                for other in sides
+            )
+            if (trial := self._splitting(gaps)) is None or trial.met == self._all:
+                return trial
+
+    def _splitting(self, gaps: Iterable[tuple[Trial, Trial]]) -> Trial | None:
+        """The trial in the middle of the widest gap that is worth splitting."""
+        ends = (sorted((max(a.value, self._tiny), max(b.value, self._tiny))) for a, b in gaps)
+        for low, high in sorted(ends, key=lambda pair: pair[0] / pair[1]):
+            if self._is_whole:
+                low, high = int(low), int(high)
+            middle = self._middle(low, high) if self._is_whole or high > 1.001 * low else None
+            if middle is not None and middle not in self._trials:
+                return self._solved(middle)
+        return None
+
+    def _between_trials(self) -> Trial | None:
+        """A value that meets the targets, where every stride has missed them."""
+        found = self._climbed(lambda _: True)
+        for _ in range(_LAST_TRIALS):
+            quick = [x for _, x in sorted(self._trials.items()) if x.seconds < _PATIENCE / 100]
+            gaps = (x for x in pairwise(quick) if not all(end.error or end.margins for end in x))
+            if found or (trial := self._splitting(gaps)) is None:
+                break
+            found = trial if trial.met == self._all else None
+        return found
 
     def _meeting(self, start: Trial, sign: int) -> Trial:
         """Targets may pull in opposite ways, so go only as far as the unmet ones need."""
@@ -105,14 +176,17 @@ class Search:
                 here = here if here.met == self._all else self._first(direction, unmet)
                 if here.met == self._all:
                     return here
-                raise self._none_meets(here)
+                ends[0] = here
+                break
+        if found := self._between_trials():
+            return found
         raise self._none_meets(ends[0])
 
     def _first(self, sign: int, targets: frozenset[int]) -> Trial:
         """By bisection, once a value that meets these targets has one that misses behind it."""
         meeting = (x for x in self._trials.values() if targets <= x.met)
         here = min(meeting, key=lambda x: sign * x.value)
-        missing = max(self._behind(here, sign, targets), key=lambda x: sign * x.value)
+        missing = self._behind(here, sign, targets)[0]
         while (middle := self._guess(missing, here.value)) is not None:
             trial = self._solved(middle)
             if trial.failed:
@@ -130,7 +204,10 @@ class Search:
                 and self._builds(value)
                 and not (near := self._solved(value)).error
             ):
-                gains = (x.margin(near.solution) - x.margin(here.solution) for x in targets)
+                gains = (
+                    x.margin(x.measure(near.solution)) - x.margin(x.measure(here.solution))
+                    for x in targets
+                )
                 return {direction if gain > 0 else -direction for gain in gains if gain}
         return set()
 
@@ -171,14 +248,25 @@ class Search:
             try:
                 model = self._template({self._name: value})
                 solution = model.solve(method=self._method)
-                met = frozenset(n for n, target in enumerate(self._targets) if target(solution))
-                trial = Trial(value, met, model, solution, None, time.perf_counter() - began)
+                met, margins = self._verdicts(solution)
+                seconds = time.perf_counter() - began
+                trial = Trial(value, met, model, solution, None, seconds, margins)
             except UnknownMeasure:
                 raise
             except QbdError as error:
                 trial = Trial(value, error=error.with_traceback(None))
             self._trials[value] = trial
         return self._trials[value]
+
+    def _verdicts(self, solution: Any) -> tuple[frozenset[int], tuple[float, ...]]:
+        met, margins = set(), []
+        for number, target in enumerate(self._targets):
+            if isinstance(target, Target):
+                figure = target.measure(solution)
+                margins.append(target.margin(figure))
+            if target.admits(figure) if isinstance(target, Target) else target(solution):
+                met.add(number)
+        return frozenset(met), tuple(margins)
 
     def _stable_start(self, sign: int) -> Trial:
         start = self._solved(self._start)
@@ -196,7 +284,8 @@ class Search:
     def _behind(self, meeting: Trial, sign: int, targets: frozenset[int]) -> list[Trial]:
         """The values known to miss on the side of this one where the answer lies."""
         misses = (x for x in self._trials.values() if not (targets <= x.met or x.failed))
-        return [x for x in misses if sign * x.value < sign * meeting.value]
+        behind = (x for x in misses if sign * x.value < sign * meeting.value)
+        return sorted(behind, key=lambda x: -sign * x.value)
 
     def _walk(self, here: Trial, direction: int, arrived: Callable[[Trial], bool]) -> Trial:
         """The first trial that has `arrived`, or else the last before a wall or the end."""

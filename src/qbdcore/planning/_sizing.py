@@ -53,8 +53,8 @@ def smallest(
 ) -> Sizing:
     """The smallest value of a parameter that meets a target, such as the fewest servers.
 
-    The search starts from the model's own value. It assumes that each target's verdict changes
-    only once as the value rises. An unstable model misses any target.
+    The search starts from the model's own value. It strides until the verdict changes, bisects,
+    and then looks for a better range of values beyond. An unstable model misses any target.
 
     Parameters
     ----------

@@ -208,7 +208,8 @@ def _outlets(routes: Sequence[Route]) -> dict[Origin, Outlet]:
     outlets = {}
     for (name, on), branches in shares.items():
         leaving = math.fsum([1, *(-share for share in branches.values())])
-        if leaving < -checks.SUM_TOLERANCE:
+        coarse = checks.apparent_rounding(np.array(list(branches.values())))
+        if leaving < -max(checks.SUM_TOLERANCE, coarse):
             raise ModelError(
                 f"the {on} routes out of {name!r} have probabilities that sum to "
                 f"{1 - leaving:.12g}, above 1. Lower them; a route without one has 1."
