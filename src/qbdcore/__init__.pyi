@@ -10,10 +10,10 @@ from qbdcore.chains._ctmc import CTMC as CTMC
 from qbdcore.chains._dtmc import DTMC as DTMC
 from qbdcore.chains._finite_qbd import FiniteQBD as FiniteQBD
 from qbdcore.chains._fundamental import fundamental_matrices as fundamental_matrices
-from qbdcore.chains._jumping import GIM1Type as GIM1Type, MG1Type as MG1Type
 from qbdcore.chains._level import Level as Level
 from qbdcore.chains._level_dependent_qbd import LevelDependentQBD as LevelDependentQBD
 from qbdcore.chains._qbd import QBD as QBD
+from qbdcore.chains._skip_free import GIM1Type as GIM1Type, MG1Type as MG1Type
 from qbdcore.distributions._combinations import (
     maximum as maximum,
     minimum as minimum,
@@ -32,7 +32,8 @@ from qbdcore.distributions._families import (
 from qbdcore.distributions._phase_type import PhaseType as PhaseType
 from qbdcore.files._model_file import read_model as read_model
 from qbdcore.files._trace import read_trace as read_trace
-from qbdcore.models._network.model import Network as Network, Route as Route, Station as Station
+from qbdcore.models._network.model import Network as Network
+from qbdcore.models._network.parts import Route as Route, Station as Station
 from qbdcore.models._priority.model import PriorityQueue as PriorityQueue
 from qbdcore.models._priority.part import Part as Part
 from qbdcore.models._priority.spare_parts import SpareParts as SpareParts

@@ -2,7 +2,7 @@
 
 import sys
 
-from qbdcore.cli import main
+from qbdcore.cli._main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import qbdcore as qc
 from qbdcore.fit._backlog import LOADS, model_waits
-from qbdcore.fit._hidden_states import States
+from qbdcore.fit._hidden_states import HiddenStates
 
 
 def bursts(count, seed=0):
@@ -85,13 +85,15 @@ def test_a_drifting_rate_is_warned_of(rate, message):
 
 
 def test_the_slopes_of_the_waits_match_differences():
-    states = States(np.array([2, 1]), np.array([0.3, 2]), np.array([[0.9, 0.1], [0.3, 0.7]]))
+    states = HiddenStates(np.array([2, 1]), np.array([0.3, 2]), np.array([[0.9, 0.1], [0.3, 0.7]]))
     states = states.of_mean_one()
 
     def moved(change):
         transitions = states.transitions * np.exp(change[:4]).reshape(2, 2)
         transitions /= transitions.sum(axis=1, keepdims=True)
-        stream = States(states.stages, states.means * np.exp(change[4:]), transitions).stream(1)
+        stream = HiddenStates(states.stages, states.means * np.exp(change[4:]), transitions).stream(
+            1
+        )
         queues = (qc.Queue(arrivals=stream, service=qc.Exponential(mean=x)) for x in LOADS)
         return np.array([queue.solve().customers.mean() for queue in queues]) / LOADS
 

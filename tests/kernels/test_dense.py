@@ -14,14 +14,14 @@ def test_products_of_every_shape_of_tile_are_exact_on_integers():
     sizes = [*range(1, 20), 31, 67, 131]
     for rows, columns, depth in itertools.product(sizes, sizes, (1, 5, 18, 140)):
         a, b = rng.integers(9, size=(rows, depth)), rng.integers(9, size=(depth, columns))
-        assert (dense.product(a * 1.0, b * 1.0) == a @ b).all()
+        assert (dense.matmul(a * 1.0, b * 1.0) == a @ b).all()
 
 
 def test_a_product_with_a_mostly_zero_factor_is_exact_on_integers():
     rng = np.random.default_rng(1)
     a = rng.integers(9, size=(90, 70)) * (rng.random((90, 70)) < 0.02)
     b = rng.integers(9, size=(70, 45))
-    assert (dense.product(a * 1.0, b * 1.0) == a @ b).all()
+    assert (dense.matmul(a * 1.0, b * 1.0) == a @ b).all()
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 8, 9, 16, 17, 37])

@@ -14,8 +14,8 @@ from scipy.linalg import expm
 from scipy.special import poch
 
 import qbdcore as qc
+from qbdcore._solvers.routing.series import CompensationSeries
 from qbdcore.cli import main
-from qbdcore.models._routing.series import Series
 
 METHODS = ["compensation", "peeling"]
 
@@ -206,7 +206,7 @@ def test_a_series_whose_terms_would_overflow_takes_a_larger_core():
 def test_a_small_core_needs_a_deep_tree_and_gives_the_same_answer(rates):
     model = at_load(0.7, rates, tie=0.2)
     stairs, chain = model._rates().staircase(100), EnumeratedQueues(model)
-    small, large = Series(stairs, periods=2), Series(stairs, periods=40)
+    small, large = CompensationSeries(stairs, periods=2), CompensationSeries(stairs, periods=40)
     assert small.tree.nodes > 20 > large.tree.nodes
     for series in (small, large):
         close([series.probability(x) for x in np.ndindex(9, 9)], chain.joint[:9, :9].ravel())

@@ -9,7 +9,7 @@ from scipy import sparse
 import qbdcore as qc
 from qbdcore._numerics import sparse_solve
 from qbdcore._numerics.iterative import IterativeSolver
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 
 
 def close_above_underflow(found, exact, rtol=1e-11):
@@ -100,14 +100,14 @@ def test_iteration_refuses_a_chain_whose_small_residual_proves_nothing():
 
 
 def test_iteration_leaves_zero_what_nothing_feeds():
-    solver = IterativeSolver(Moves.from_dense(np.eye(50, k=1)), np.full(50, 2.0))
+    solver = IterativeSolver(SparseRates.from_dense(np.eye(50, k=1)), np.full(50, 2.0))
     close(solver.solve(np.eye(50)[20]), 0.5 ** (21.0 - np.arange(50)) * (np.arange(50) <= 20))
 
 
 @pytest.mark.usefixtures("no_room_to_eliminate")
 def test_a_move_from_a_state_to_itself_does_not_change_an_iterated_solve():
     rates, slack = np.eye(60, k=1) + 2 * np.eye(60, k=-1), np.full(60, 0.01)
-    solver = sparse_solve.GeneralSolver(Moves.from_dense(rates + 1e9 * np.eye(60)), slack)
+    solver = sparse_solve.GeneralSolver(SparseRates.from_dense(rates + 1e9 * np.eye(60)), slack)
     close(solver.solve(slack), np.ones(60), 1e-12)
     assert not solver.eliminates
 

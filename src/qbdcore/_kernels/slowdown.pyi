@@ -1,6 +1,6 @@
 from qbdcore._types import Floats
 
-class Columns:
+class ColumnSweep:
     def __init__(
         self,
         servers: int,

@@ -6,7 +6,7 @@ import numpy as np
 
 from qbdcore._kernels.transient import AbsorptionTime, SlicedMatrix, Sweep
 from qbdcore._numerics.memory import counted, fits, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats
 
 # Each step adds up to one rounding error, so squaring takes over here wherever it fits.
@@ -24,7 +24,7 @@ _LONGEST_SWEEP = 2e11
 class AbsorbingSteps:
     """A chain in discrete time that stays, moves or exits, ready to be stepped or squared."""
 
-    def __init__(self, initial: Floats, moves: Moves, stays: Floats, exits: Floats) -> None:
+    def __init__(self, initial: Floats, moves: SparseRates, stays: Floats, exits: Floats) -> None:
         self._moves, self._stays, self._exits = moves, stays, exits
         phases = moves.size
         self.reserve = partial(
@@ -52,7 +52,9 @@ class AbsorbingSteps:
         return step
 
 
-def absorption_time(initial: Floats, moves: Moves, exits: Floats) -> tuple[AbsorptionTime, float]:
+def absorption_time(
+    initial: Floats, moves: SparseRates, exits: Floats
+) -> tuple[AbsorptionTime, float]:
     """The kernel for a distribution without mass at zero, and its steps in a unit of time."""
     totals = moves.row_sums() + exits
     rate = float(totals.max())

@@ -87,10 +87,10 @@ def size(name: str, value: object, least: int) -> int:
 
 def limit(name: str, value: object) -> int | None:
     """A number of places, or None. A model file has no None, so infinity stands in for it."""
-    is_endless = value is None or (
+    is_infinite = value is None or (
         isinstance(value, float | str) and value in (math.inf, "Infinity")
     )
-    return None if is_endless else size(name, value, least=1)
+    return None if is_infinite else size(name, value, least=1)
 
 
 def pair(name: str, value: Any, check: Callable[[str, Any], _Item]) -> tuple[_Item, _Item]:

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices, Mask
 
 
-def reachable(moves: Moves, sources: Mask) -> Mask:
+def reachable(moves: SparseRates, sources: Mask) -> Mask:
     """The states that some path from the sources visits."""
     # The usual case needs no search: each state is entered from a lower one, or each from a higher.
     for forward in (moves.rows < moves.columns, moves.rows > moves.columns):
@@ -18,13 +18,13 @@ def reachable(moves: Moves, sources: Mask) -> Mask:
     return np.isfinite(_distances(moves, np.flatnonzero(sources))) if sources.any() else sources
 
 
-def _distances(moves: Moves, sources: Indices) -> Floats:
+def _distances(moves: SparseRates, sources: Indices) -> Floats:
     from scipy.sparse.csgraph import dijkstra
 
     return np.asarray(dijkstra(moves.to_scipy(), indices=sources, unweighted=True, min_only=True))
 
 
-def class_labels(moves: Moves) -> Indices:
+def class_labels(moves: SparseRates) -> Indices:
     """A number for each state, shared by those that lead to each other."""
     from scipy.sparse.csgraph import connected_components
 
@@ -44,7 +44,7 @@ def by_first_state(labels: Indices) -> Indices:
     return np.argsort(np.argsort(firsts))[renumbered]
 
 
-def closed_class_labels(moves: Moves) -> Indices:
+def closed_class_labels(moves: SparseRates) -> Indices:
     """Numbers for the classes that are never left, by their first states; -1 for other states."""
     labels = class_labels(moves)
     if not labels.any():
@@ -57,11 +57,11 @@ def closed_class_labels(moves: Moves) -> Indices:
     return closed
 
 
-def closed_classes(moves: Moves) -> list[Indices]:
+def closed_classes(moves: SparseRates) -> list[Indices]:
     return members(closed_class_labels(moves) + 1)[1:]
 
 
-def cycles(moves: Moves, labels: Indices) -> tuple[Indices, Indices]:
+def cycles(moves: SparseRates, labels: Indices) -> tuple[Indices, Indices]:
     """Each class's period, 0 if it has no cycle, and each state's place in the period."""
     within = moves.where(labels[moves.rows] == labels[moves.columns])
     depths = _distances(within, np.unique(labels, return_index=True)[1]).astype(np.intp)
@@ -70,7 +70,7 @@ def cycles(moves: Moves, labels: Indices) -> tuple[Indices, Indices]:
     return periods, depths % np.maximum(periods, 1)[labels]
 
 
-def undirected(moves: Moves) -> tuple[NDArray[np.intc], NDArray[np.intc]]:
+def undirected(moves: SparseRates) -> tuple[NDArray[np.intc], NDArray[np.intc]]:
     """Compressed rows of the states that each one has a move to or from."""
     pattern = moves.to_scipy().astype(bool)
     both = (pattern + pattern.T).tocsr()

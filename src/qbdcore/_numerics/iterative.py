@@ -15,7 +15,7 @@ from qbdcore._kernels.sparse import Krylov, Relaxation
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats
 
 PROVEN_ERROR = 1e-7
@@ -29,7 +29,7 @@ _GAIN = 1e-11
 class IterativeSolver:
     """For M = diag(diagonal) - rates. To solve, no rate may lie on the diagonal."""
 
-    def __init__(self, rates: Moves, diagonal: Floats) -> None:
+    def __init__(self, rates: SparseRates, diagonal: Floats) -> None:
         what = f"iterating on {counted(rates.size)} states"
         require_memory(44 * len(rates.values) + 200 * rates.size, what, "Use fewer states.")
         self._rates, self._diagonal = rates.to_scipy(), diagonal

@@ -5,14 +5,14 @@ import numpy as np
 from qbdcore._errors import ConvergenceError
 from qbdcore._kernels.dense import MMatrix
 from qbdcore._numerics.graphs import class_labels, members
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats
 
 _MAX_STEPS = 2000
 
 
 def spectral_radius(matrix: Floats) -> float:
-    classes = members(class_labels(Moves.from_dense(matrix)))
+    classes = members(class_labels(SparseRates.from_dense(matrix)))
     return max(_perron_root(matrix[np.ix_(states, states)]) for states in classes)
 
 

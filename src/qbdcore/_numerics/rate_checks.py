@@ -16,7 +16,7 @@ from qbdcore._kernels.sparse import (
 from qbdcore._numerics import checks
 from qbdcore._numerics.checks import EPSILON, SUM_TOLERANCE
 from qbdcore._numerics.memory import require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Mask
 
 
@@ -126,12 +126,12 @@ def _require_sums(
 
 
 class SquareEntries(NamedTuple):
-    moves: Moves  # off the diagonal
+    moves: SparseRates  # off the diagonal
     diagonal: Floats
     totals: Floats  # the row sums of `moves`
     rounding: float  # as from `checks.rounding`
 
-    def whole(self) -> Moves:
+    def whole(self) -> SparseRates:
         return self.moves.with_diagonal(self.diagonal)
 
 
@@ -157,7 +157,7 @@ def square_entries(name: str, value: Any, *, free_diagonal: bool) -> SquareEntri
         starts, columns, given = np.arange(0, array.size + 1, len(array)), None, array.ravel()
     found = SquareRates(len(starts) - 1, len(given))
     split_diagonal(starts, columns, given, found)
-    moves = Moves.from_compressed(found.starts, found.columns, found.values)
+    moves = SparseRates.from_compressed(found.starts, found.columns, found.values)
     if not found.valid:
         first = ((found.values > 0) & (found.values < np.inf)).argmin()
         place = f"{moves.rows[first]}, {moves.columns[first]}"

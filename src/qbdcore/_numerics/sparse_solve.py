@@ -12,7 +12,7 @@ from qbdcore._kernels.sparse import BlockTriangular, Graph, Multifrontal, block_
 from qbdcore._numerics.graphs import class_labels, undirected
 from qbdcore._numerics.iterative import IterativeSolver
 from qbdcore._numerics.memory import available_memory, counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices
 
 # Up to this size a dense block is factored sooner than a better order is found.
@@ -26,7 +26,7 @@ class Solver(Protocol):
         """inverse(M) @ b."""
 
 
-def m_matrix_solver(rates: Moves, slack: Floats) -> Solver:
+def m_matrix_solver(rates: SparseRates, slack: Floats) -> Solver:
     """The fastest solver for vectors. It may raise SingularError."""
     order, edges = _triangular_order(rates)
     if np.diff(edges).max() <= _SMALL_BLOCK or rates.is_dense():
@@ -34,7 +34,7 @@ def m_matrix_solver(rates: Moves, slack: Floats) -> Solver:
     return GeneralSolver(rates, slack)
 
 
-def _triangular_order(rates: Moves) -> tuple[Indices | None, Indices]:
+def _triangular_order(rates: SparseRates) -> tuple[Indices | None, Indices]:
     edges = block_edges(*rates.compressed[:2])
     if np.diff(edges).max() <= _SMALL_BLOCK:
         return None, edges
@@ -47,7 +47,10 @@ class BlockSolver:
     """Each class of states is factored as a dense block. It solves for matrices too."""
 
     def __init__(
-        self, rates: Moves, slack: Floats, blocks: tuple[Indices | None, Indices] | None = None
+        self,
+        rates: SparseRates,
+        slack: Floats,
+        blocks: tuple[Indices | None, Indices] | None = None,
     ) -> None:
         self._order, edges = blocks or _triangular_order(rates)
         if self._order is not None:
@@ -69,7 +72,7 @@ class BlockSolver:
 class GeneralSolver:
     """Elimination under nested dissection, or iteration where that is too large or slow."""
 
-    def __init__(self, rates: Moves, slack: Floats) -> None:
+    def __init__(self, rates: SparseRates, slack: Floats) -> None:
         self._rates, self._slack = rates, slack
         self.eliminates = self._factored(_ITERATIVE_COST * len(rates.values))
 
@@ -114,7 +117,7 @@ class GeneralSolver:
         return x
 
 
-def _nested_dissection(rates: Moves, widest: float) -> tuple[Indices, Indices] | None:
+def _nested_dissection(rates: SparseRates, widest: float) -> tuple[Indices, Indices] | None:
     """A hub, such as a state that all others reset to, would join every level: it goes last."""
     starts, neighbours = undirected(rates)
     degrees = np.diff(starts)

@@ -10,13 +10,13 @@ from qbdcore._errors import ConvergenceError
 from qbdcore._kernels.dense import SingularError
 from qbdcore._kernels.sparse import Graph
 from qbdcore._numerics.accuracy import mismatch
-from qbdcore._numerics.boundary import from_lowest_level
 from qbdcore._numerics.graphs import closed_class_labels, undirected
 from qbdcore._numerics.iterative import IterativeSolver
 from qbdcore._numerics.memory import counted, fits, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import GeneralSolver
 from qbdcore._numerics.stationary import anchored_at_last, irreducible_dense, joined_too_weakly
+from qbdcore._solvers.boundary import from_lowest_level
 from qbdcore._types import Floats, Indices
 
 # Levels up to this wide, on average, are eliminated sooner than they are dissected.
@@ -27,7 +27,7 @@ _TOO_FAR = 1e200
 _SCOUTING_SWEEPS = 8
 
 
-def class_distributions(moves: Moves) -> tuple[Indices, Floats]:
+def class_distributions(moves: SparseRates) -> tuple[Indices, Floats]:
     """Each state's closed class, or -1, and its stationary probability within that class."""
     if moves.is_dense() and (only := anchored_at_last(_dense(moves))) is not None and only.all():
         return np.zeros(moves.size, np.intp), only
@@ -42,17 +42,17 @@ def class_distributions(moves: Moves) -> tuple[Indices, Floats]:
         first, stop = edges[label : label + 2]
         own = slice(starts[first], starts[stop])
         block = starts[first : stop + 1] - starts[first], columns[own] - first, rates[own]
-        probabilities[order[first:stop]] = _irreducible(Moves.from_compressed(*block))
+        probabilities[order[first:stop]] = _irreducible(SparseRates.from_compressed(*block))
     return labels, probabilities
 
 
-def _dense(moves: Moves) -> Floats:
+def _dense(moves: SparseRates) -> Floats:
     what = f"a dense chain of {counted(moves.size)} states"
     require_memory(24 * moves.size**2, what, "Use fewer states.")
     return moves.dense() if moves.size <= 64 else moves.to_scipy().toarray()
 
 
-def _irreducible(moves: Moves) -> Floats:
+def _irreducible(moves: SparseRates) -> Floats:
     if moves.is_dense():
         return irreducible_dense(_dense(moves))
     what = f"a chain of {counted(moves.size)} states and {counted(len(moves.values))} moves"
@@ -78,7 +78,7 @@ def _irreducible(moves: Moves) -> Floats:
     return weights
 
 
-def _by_levels(moves: Moves, order: Indices, edges: Indices) -> Floats | None:
+def _by_levels(moves: SparseRates, order: Indices, edges: Indices) -> Floats | None:
     sizes = np.diff(edges)
     if not fits(8 * int(sizes @ sizes) + 16 * int(sizes.max()) ** 2):
         return None
@@ -90,7 +90,7 @@ def _by_levels(moves: Moves, order: Indices, edges: Indices) -> Floats | None:
     return weights
 
 
-def _by_anchor(moves: Moves, totals: Floats) -> Floats | None:
+def _by_anchor(moves: SparseRates, totals: Floats) -> Floats | None:
     uniform = np.ones(moves.size)
     scouted = IterativeSolver(moves.transposed(), totals).swept(
         0 * uniform, uniform, _SCOUTING_SWEEPS
@@ -105,7 +105,7 @@ def _by_anchor(moves: Moves, totals: Floats) -> Floats | None:
     return weights
 
 
-def _anchored(moves: Moves, anchor: int) -> Floats | None:
+def _anchored(moves: SparseRates, anchor: int) -> Floats | None:
     """None if the anchor is too rarely reached."""
     leaves, enters = moves.rows == anchor, moves.columns == anchor
     slack, start = moves.where(enters).row_sums(), moves.where(leaves).transposed().row_sums()

@@ -5,7 +5,7 @@ import numpy as np
 from qbdcore._errors import ConvergenceError
 from qbdcore._kernels.dense import MMatrix, SingularError
 from qbdcore._numerics.graphs import closed_classes
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats
 
 
@@ -14,7 +14,7 @@ def stationary_distributions(rates: Floats) -> list[Floats]:
     if (only := anchored_at_last(rates)) is not None:
         return [only]
     found = []
-    for states in closed_classes(Moves.from_dense(rates)):
+    for states in closed_classes(SparseRates.from_dense(rates)):
         distribution = np.zeros(len(rates))
         distribution[states] = irreducible_dense(rates[np.ix_(states, states)])
         found.append(distribution)

@@ -6,12 +6,12 @@ import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats
 from qbdcore.chains._dtmc import DTMC
 from qbdcore.chains._markov_chain import MarkovChain
+from qbdcore.distributions._absorbing_chain import AbsorbingChain
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases
 from qbdcore.streams._map import MAP
 
 # Steps a little more frequent than any move cannot be periodic, so a long sweep can settle.
@@ -41,9 +41,9 @@ class CTMC(MarkovChain[PhaseType]):
         """The chain of the states just after each move; a state that is never left stays."""
         moving = self._totals > 0
 
-        def jumps(moves: Moves) -> Moves:
+        def jumps(moves: SparseRates) -> SparseRates:
             moves = moves.off_diagonal()
-            return Moves(
+            return SparseRates(
                 moves.rows, moves.columns, moves.values / self._totals[moves.rows], moves.shape
             )
 
@@ -54,7 +54,7 @@ class CTMC(MarkovChain[PhaseType]):
     def uniformised(self, rate: float | None = None) -> DTMC:
         """The chain at the events of a Poisson stream; by default, the slowest that will do."""
         unlabelled = self._all_but(*self.labels).off_diagonal()
-        busy = Moves.total([unlabelled, *self._events.values()]).row_sums()
+        busy = SparseRates.total([unlabelled, *self._events.values()]).row_sums()
         rate = float(busy.max()) or 1.0 if rate is None else checks.positive("rate", rate)
         if rate < busy.max() * (1 - checks.SUM_TOLERANCE):
             raise ModelError(
@@ -65,7 +65,7 @@ class CTMC(MarkovChain[PhaseType]):
         events = {label: moves * (1 / rate) for label, moves in self._events.items()}
         return DTMC._of(self._states, unlabelled, events)
 
-    def _absorption(self, chain: Phases, stays: Floats) -> PhaseType:
+    def _absorption(self, chain: AbsorbingChain, stays: Floats) -> PhaseType:
         return PhaseType._of(chain)
 
     def _steps(self, horizon: float) -> tuple[float, Floats]:

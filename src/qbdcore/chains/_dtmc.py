@@ -3,8 +3,8 @@
 from qbdcore._numerics import graphs
 from qbdcore._types import Floats
 from qbdcore.chains._markov_chain import MarkovChain
+from qbdcore.distributions._absorbing_chain import AbsorbingChain
 from qbdcore.distributions._discrete_phase_type import DiscretePhaseType
-from qbdcore.distributions._phases import Phases
 
 
 class DTMC(MarkovChain[DiscretePhaseType]):
@@ -25,7 +25,7 @@ class DTMC(MarkovChain[DiscretePhaseType]):
         periods, _ = graphs.cycles(self._moves.with_diagonal(self._stays), labels)
         return [int(period) for period in periods]
 
-    def _absorption(self, chain: Phases, stays: Floats) -> DiscretePhaseType:
+    def _absorption(self, chain: AbsorbingChain, stays: Floats) -> DiscretePhaseType:
         return DiscretePhaseType._of(chain, stays)
 
     def _steps(self, horizon: float) -> tuple[float, Floats]:

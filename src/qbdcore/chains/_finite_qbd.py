@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._solvers.levels import FINITE_METHODS, LevelChain, missing_levels, solve_finite
 from qbdcore._types import Floats, MatrixLike
 from qbdcore._value import Value
 from qbdcore.chains._fundamental import repeating_blocks
 from qbdcore.chains._level import Level, joined, level_list, require_chain, require_floor
 from qbdcore.chains._level_solution import LevelSolution
-from qbdcore.chains._levels import FINITE_METHODS, ShortChain, missing_levels, solve_finite
 
 # The repeating levels that a short chain keeps: the three of the seam, and one beside each end.
 _KEPT = 5
@@ -82,7 +82,7 @@ class FiniteQBD(Value):
         size = 200 * (self.levels - missing) * (1 + self.local.size)
         require_memory(size, what, 'Use method="auto".')
         moves, edges = joined(self._listed(missing), keep_top=True)
-        return LevelSolution(solve_finite(ShortChain(moves, edges, len(self.bottom) + 2, missing)))
+        return LevelSolution(solve_finite(LevelChain(moves, edges, len(self.bottom) + 2, missing)))
 
     def _listed(self, missing: int) -> list[Level]:
         repeating = self.levels - missing - len(self.bottom) - len(self.top)

@@ -13,8 +13,8 @@ import numpy as np
 
 from qbdcore._kernels.sparse import blocks_are_valid
 from qbdcore._numerics import checks, rate_checks
-from qbdcore._numerics.passage.methods import METHODS, first_passage
-from qbdcore._numerics.passage.result import Blocks, Passage
+from qbdcore._solvers.passage.methods import METHODS, first_passage
+from qbdcore._solvers.passage.result import Blocks, Passage
 from qbdcore._types import Floats, MatrixLike
 
 

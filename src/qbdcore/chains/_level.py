@@ -8,7 +8,7 @@ import numpy as np
 from qbdcore._errors import ModelError
 from qbdcore._kernels.sparse import from_levels
 from qbdcore._numerics import checks, rate_checks
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices, MatrixLike
 from qbdcore._value import Value
 
@@ -146,7 +146,7 @@ def require_chain(
             rate_checks.require_staying(f"in level {number(n)}, local", levels[n].local.diagonal())
 
 
-def joined(levels: Sequence[Level], *, keep_top: bool = False) -> tuple[Moves, Indices]:
+def joined(levels: Sequence[Level], *, keep_top: bool = False) -> tuple[SparseRates, Indices]:
     """The moves among these levels, and the number of each level's first state, with the total.
 
     A jump below level 0 ends there. Moves above the last are dropped, or with `keep_top` end there.
@@ -159,4 +159,4 @@ def joined(levels: Sequence[Level], *, keep_top: bool = False) -> tuple[Moves, I
         (copies, [(change, block) for _, change, block in levels[copies[0]]._blocks()])
         for copies in places.values()
     ]
-    return Moves.from_compressed(*from_levels(kinds, edges, keep_top)), edges
+    return SparseRates.from_compressed(*from_levels(kinds, edges, keep_top)), edges

@@ -9,7 +9,8 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.cut import solve_to_a_cut
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.passage.drift import drifts
+from qbdcore._solvers.levels import LevelChain, LevelDistribution, solve_finite
+from qbdcore._solvers.passage.drift import drifts
 from qbdcore._types import Floats
 from qbdcore._value import Value
 from qbdcore.chains._level import (
@@ -21,7 +22,6 @@ from qbdcore.chains._level import (
     require_single_steps,
 )
 from qbdcore.chains._level_solution import LevelSolution
-from qbdcore.chains._levels import Levels, ShortChain, solve_finite
 
 _LEVELS_A_CHECK = 256  # of memory
 _SMALL_LEVEL, _NEUTRAL_LOAD = 100, 0.5
@@ -88,7 +88,7 @@ class LevelDependentQBD(Value):
         require_single_steps(f"level({n})", level)
         return level
 
-    def _solved_to(self, top: int, known: list[Level]) -> tuple[Levels, Floats]:
+    def _solved_to(self, top: int, known: list[Level]) -> tuple[LevelDistribution, Floats]:
         """`known` grows from the levels so far. Without `levels`, one with no way up ends it."""
         checked = len(known) - 1
         while len(known) <= top and (
@@ -104,7 +104,7 @@ class LevelDependentQBD(Value):
             [] if known[-1].up is None else [Level(local=np.zeros((known[-1].up.shape[1],) * 2))]
         )
         require_chain([*known, *above], self.discrete, checked=range(checked, len(known)))
-        chain = ShortChain(*joined(known))
+        chain = LevelChain(*joined(known))
         if self.levels:
             known.clear()  # no higher cut will need them
         solved = solve_finite(chain)

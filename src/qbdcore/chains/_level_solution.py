@@ -4,8 +4,8 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
+from qbdcore._solvers.levels import LevelDistribution
 from qbdcore._types import Floats
-from qbdcore.chains._levels import Levels
 from qbdcore.distributions._count import Count
 
 
@@ -23,9 +23,9 @@ class LevelSolution(Solution):
     _measures = ("level",)
     level: Count
     accuracy: Accuracy
-    _levels: Levels
+    _levels: LevelDistribution
 
-    def __init__(self, levels: Levels) -> None:
+    def __init__(self, levels: LevelDistribution) -> None:
         self._set(level=levels.count(), accuracy=levels.accuracy, _levels=levels)
 
     def probabilities(self, n: int) -> Floats:

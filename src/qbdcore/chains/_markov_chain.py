@@ -17,18 +17,18 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, graphs, rate_checks
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import GeneralSolver
 from qbdcore._numerics.sparse_stationary import class_distributions
-from qbdcore._numerics.transient.problem import Problem
+from qbdcore._numerics.transient.problem import TransientProblem
 from qbdcore._numerics.transient.sweep import evolve
 from qbdcore._types import Floats, Indices, Mask, MatrixLike
 from qbdcore._value import Value
 from qbdcore.chains._rules import DEFAULT_MAX_STATES, Rules, explore, require_probabilities
 from qbdcore.chains._states import States, StateSet, StateValues
+from qbdcore.distributions._absorbing_chain import AbsorbingChain, no_time
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._events import EventTail
-from qbdcore.distributions._phases import Phases, no_time
 
 DEFAULT_TOTAL_ERROR = 1e-12
 _Time = TypeVar("_Time")
@@ -37,11 +37,11 @@ _Time = TypeVar("_Time")
 class MarkovChain(Value, Generic[_Time]):
     _discrete: ClassVar[bool]
     _states: States
-    _moves: Moves  # between different states
+    _moves: SparseRates  # between different states
     _totals: Floats  # their row sums
     _stays: Floats  # in discrete time, the probability of no move
-    _events: dict[Any, Moves]  # each label's moves, self-loops included
-    _unlabelled: Moves | None  # the other moves, self-loops included, if there are labels
+    _events: dict[Any, SparseRates]  # each label's moves, self-loops included
+    _unlabelled: SparseRates | None  # the other moves, self-loops included, if there are labels
 
     def __init__(self, matrix: MatrixLike) -> None:
         entries = rate_checks.square_entries("matrix", matrix, free_diagonal=True)
@@ -81,19 +81,21 @@ class MarkovChain(Value, Generic[_Time]):
         return cls._of(states, unlabelled, dict(zip(found.labels, labelled, strict=True)))
 
     @classmethod
-    def _of(cls, states: States, unlabelled: Moves, events: dict[Any, Moves]) -> Self:
+    def _of(cls, states: States, unlabelled: SparseRates, events: dict[Any, SparseRates]) -> Self:
         chain = object.__new__(cls)
         chain._define(states, unlabelled, events)
         return chain
 
-    def _define(self, states: States, unlabelled: Moves, events: dict[Any, Moves]) -> None:
-        everything = Moves.total([unlabelled, *events.values()])
+    def _define(
+        self, states: States, unlabelled: SparseRates, events: dict[Any, SparseRates]
+    ) -> None:
+        everything = SparseRates.total([unlabelled, *events.values()])
         moves = everything.off_diagonal()
         stays = everything.where(everything.rows == everything.columns).row_sums()
         self._set(_states=states, _events=events, _unlabelled=unlabelled if events else None)
         self._set_moves(moves, moves.row_sums(), stays)
 
-    def _set_moves(self, moves: Moves, totals: Floats, stays: Floats) -> None:
+    def _set_moves(self, moves: SparseRates, totals: Floats, stays: Floats) -> None:
         if self._discrete and np.abs((sums := totals + stays) - 1).max() > 1e-14:
             # Rows that miss 1 by what the check forgives would leak that much at every step.
             moves, totals, stays = moves * (1 / sums[moves.rows]), totals / sums, stays / sums
@@ -272,7 +274,13 @@ class MarkovChain(Value, Generic[_Time]):
         return np.asarray(entries / entries.sum())
 
     def _time_until(
-        self, initial: Floats, inside: Mask, moves: Moves, ends: Moves, stays: Floats, goal: str
+        self,
+        initial: Floats,
+        inside: Mask,
+        moves: SparseRates,
+        ends: SparseRates,
+        stays: Floats,
+        goal: str,
     ) -> _Time:
         """While the chain is `inside` and takes `moves`, until it takes one of the `ends`."""
         visited = np.flatnonzero(
@@ -287,9 +295,11 @@ class MarkovChain(Value, Generic[_Time]):
                 f"{goal} cannot be reached from state {trap}, where the chain may be first, so the "
                 "time may be infinite. Add a move out of there, or count that state as a target."
             )
-        return self._absorption(Phases(initial[visited], 0.0, moves, exits, True), stays[visited])
+        return self._absorption(
+            AbsorbingChain(initial[visited], 0.0, moves, exits, True), stays[visited]
+        )
 
-    def _absorption(self, chain: Phases, stays: Floats) -> _Time:
+    def _absorption(self, chain: AbsorbingChain, stays: Floats) -> _Time:
         raise NotImplementedError
 
     def _steps(self, horizon: float) -> tuple[float, Floats]:
@@ -315,7 +325,7 @@ class MarkovChain(Value, Generic[_Time]):
         if not float(distinct[-1]) * rate < 1e300:
             raise ModelError(f"t is {distinct[-1]}, too late to count the steps. Use stationary().")
         answers = evolve(
-            Problem(
+            TransientProblem(
                 self._moves, 1 / rate, stays, self._discrete, probabilities, distinct * rate, tol,
                 reward, accumulated, lambda: self._limits,
             )
@@ -332,19 +342,19 @@ class MarkovChain(Value, Generic[_Time]):
     def _named(self, groups: list[Indices]) -> list[list[Any]]:
         return [[self.states[i] for i in group.tolist()] for group in groups]
 
-    def _event(self, label: Any) -> Moves:
+    def _event(self, label: Any) -> SparseRates:
         if isinstance(label, Hashable) and label in self.labels:
             return self._events[label]
         mend = "Labels come from rules, as in (next, rate, label)."
         known = checks.suggestion(label, [str(each) for each in self.labels])
         raise ModelError(f"unknown label {checks.shown(label)}. {known if self.labels else mend}")
 
-    def _all_but(self, *labels: Any) -> Moves:
+    def _all_but(self, *labels: Any) -> SparseRates:
         """The moves without these labels, self-loops included."""
         if self._unlabelled is None:
             return self._moves.with_diagonal(self._stays)
         others = [moves for label, moves in self._events.items() if label not in labels]
-        return Moves.total([self._unlabelled, *others])
+        return SparseRates.total([self._unlabelled, *others])
 
     def _key(self) -> tuple[object, ...]:
         events = frozenset((label, moves.key()) for label, moves in self._events.items())
@@ -362,14 +372,14 @@ class MarkovChain(Value, Generic[_Time]):
 
     def __setstate__(self, parts: tuple[Any, ...]) -> None:
         index, unlabelled, events = parts
-        events = {label: Moves(*moves) for label, moves in events.items()}
-        self._define(States(unlabelled[-1][0], index), Moves(*unlabelled), events)
+        events = {label: SparseRates(*moves) for label, moves in events.items()}
+        self._define(States(unlabelled[-1][0], index), SparseRates(*unlabelled), events)
 
 
-def _counted(start: Floats, events: Moves, others: Moves, is_end: Mask) -> Count:
+def _counted(start: Floats, events: SparseRates, others: SparseRates, is_end: Mask) -> Count:
     """`is_end` marks the moves, among the events and then the others, that end the counting."""
     moves = events + others
-    moves = Moves(
+    moves = SparseRates(
         moves.rows, np.where(is_end, moves.size, moves.columns), moves.values, moves.shape
     )
     counts = (np.arange(len(is_end)) < len(events.values)).astype(np.intp)

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.dense import product
+from qbdcore._kernels.dense import matmul
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy, audited
-from qbdcore._numerics.boundary import level_weights
-from qbdcore._numerics.passage.drift import stable_load
-from qbdcore._numerics.passage.methods import METHODS, first_passage
-from qbdcore._numerics.passage.result import Blocks, Passage, g_residual
 from qbdcore._numerics.perron import spectral_radius
 from qbdcore._solution import Solution
+from qbdcore._solvers.boundary import level_weights
+from qbdcore._solvers.passage.drift import stable_load
+from qbdcore._solvers.passage.methods import METHODS, first_passage
+from qbdcore._solvers.passage.result import Blocks, Passage, g_residual
 from qbdcore._types import Floats, Indices, MatrixLike
 from qbdcore._value import Value
 from qbdcore.chains._fundamental import repeating_blocks, u_matrix
@@ -30,7 +30,7 @@ from qbdcore.chains._level import Level, joined, level_list, require_chain, requ
 from qbdcore.chains._repeating_rules import repeating_levels
 from qbdcore.chains._rules import Rules
 from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import Listed
+from qbdcore.distributions._parts import FinitePart
 from qbdcore.distributions._tails import DenseTail
 
 
@@ -166,7 +166,7 @@ class QBDSolution(Solution):
     ) -> None:
         assert passage.times is not None
         blocks = Blocks(model.down, model.local, model.up)
-        totals = 1 + product(model.up, passage.times)  # the row sums of I + R + R R + ...
+        totals = 1 + matmul(model.up, passage.times)  # the row sums of I + R + R R + ...
         top = edges[-2]
         boundary = weights / (weights[:top].sum() + (weights[top:] * totals).sum())
         head = np.add.reduceat(boundary, edges[:-1])[:-1]
@@ -174,7 +174,7 @@ class QBDSolution(Solution):
             boundary[top:], passage.R, np.ones(len(totals)), totals
         )
         residual = float(np.max([imbalance, tail_residual, g_residual(blocks, passage.G)]))
-        self._set(level=Count([Listed(head), tail]), _tail=tail, _model=model)
+        self._set(level=Count([FinitePart(head), tail]), _tail=tail, _model=model)
         self._set(accuracy=audited(passage.method, residual, load))
         self._set(G=passage.G, R=passage.R, U=u_matrix(blocks, passage, model.discrete))
         self._set(_boundary=boundary, _edges=edges, _totals=totals)

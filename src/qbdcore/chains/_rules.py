@@ -9,7 +9,7 @@ from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._kernels.sparse import BadMove, Exploration
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Indices
 
 Rules: TypeAlias = Callable[[Any], Iterable[tuple[Any, ...]] | Mapping[Any, float]]
@@ -27,7 +27,7 @@ _MENDS = {
 
 class Explored(NamedTuple):
     numbers: dict[Any, int]  # of the states
-    moves: Moves  # self-loops included
+    moves: SparseRates  # self-loops included
     labels: dict[Any, int]
     move_labels: Indices  # -1 for none
 
@@ -61,7 +61,7 @@ def explore(start: Hashable, rules: Rules, max_states: int) -> Explored:
         what = f"a chain of over {counted(len(states))} states"
         require_memory(100 * (exploration.count + len(states)), what, "Use fewer states.")
     sources, targets, rates, move_labels = exploration.moves()
-    moves = Moves(sources, targets, rates, (len(states), len(states)))
+    moves = SparseRates(sources, targets, rates, (len(states), len(states)))
     return Explored(exploration.index, moves, exploration.labels, move_labels)
 
 
@@ -71,7 +71,7 @@ def bad_move(state: object, move: object, fault: str) -> ModelError:
     )
 
 
-def require_probabilities(states: Iterable[Any], moves: Moves) -> None:
+def require_probabilities(states: Iterable[Any], moves: SparseRates) -> None:
     """In discrete time, each state's moves must sum to 1."""
     sums = moves.row_sums()
     allowed = max(checks.SUM_TOLERANCE, checks.apparent_rounding(moves.values))

@@ -7,8 +7,14 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
+from qbdcore.distributions._absorbing_chain import (
+    AbsorbingChain,
+    interrupted,
+    side_by_side,
+    until_first,
+    until_last,
+)
 from qbdcore.distributions._phase_type import PhaseType, duration, positive_duration
-from qbdcore.distributions._phases import Phases, interrupted, side_by_side, until_first, until_last
 
 
 def mixture(probabilities: ArrayLike, durations: Iterable[PhaseType]) -> PhaseType:
@@ -45,7 +51,7 @@ def with_breakdowns(service: PhaseType, *, up_time: PhaseType, repair_time: Phas
     return PhaseType._of(interrupted(duration("service", service)._chain, up._chain, repair._chain))
 
 
-def _chains(durations: object) -> list[Phases]:
+def _chains(durations: object) -> list[AbsorbingChain]:
     given = list(durations) if isinstance(durations, Iterable) else []
     if not given:
         raise ModelError(f"durations is {checks.shown(durations)}. Give one or more distributions.")

@@ -11,7 +11,7 @@ from qbdcore._numerics import checks
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._types import Floats, Mask
 from qbdcore._value import Frozen
-from qbdcore.distributions._parts import Listed, Part
+from qbdcore.distributions._parts import CountPart, FinitePart
 from qbdcore.distributions._pointwise import at_points, at_probabilities
 
 _PMF, _CDF, _SF = range(3)
@@ -20,10 +20,10 @@ _PMF, _CDF, _SF = range(3)
 class Count(Frozen):
     """The distribution of a whole number."""
 
-    _parts: tuple[Part, ...]
+    _parts: tuple[CountPart, ...]
     _first: int  # the least value
 
-    def __init__(self, parts: Sequence[Part], first: int = 0) -> None:
+    def __init__(self, parts: Sequence[CountPart], first: int = 0) -> None:
         self._set(_parts=tuple(part for part in parts if part.length), _first=first)
 
     @at_points
@@ -72,7 +72,7 @@ class Count(Frozen):
     def _about(self, centre: float, order: int) -> float:
         return sum(part.moment(order, first - centre) for first, part in self._runs())
 
-    def _runs(self) -> Iterator[tuple[float, Part]]:
+    def _runs(self) -> Iterator[tuple[float, CountPart]]:
         """Each part with its first value."""
         first: float = self._first
         for part in self._parts:
@@ -101,9 +101,9 @@ class Count(Frozen):
     def _at_least(self, least: int) -> Count:
         """The larger of the count and a value that its first part lists."""
         head, cut = self._parts[0], least - self._first
-        assert isinstance(head, Listed)
+        assert isinstance(head, FinitePart)
         merged = np.append(head.probabilities[: cut + 1].sum(), head.probabilities[cut + 1 :])
-        return Count([Listed(merged), *self._parts[1:]], least)
+        return Count([FinitePart(merged), *self._parts[1:]], least)
 
     def _at_most(self, most: int) -> Count:
         return self._subtracted_from(0)._at_least(-most)._subtracted_from(0)

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks, rate_checks
-from qbdcore._numerics.moves import Moves, shown_matrix
+from qbdcore._numerics.sparse_rates import SparseRates, shown_matrix
 from qbdcore._types import Floats, MatrixLike
 from qbdcore._value import Value, array_key
+from qbdcore.distributions._absorbing_chain import AbsorbingChain, require_absorption
 from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import Listed
-from qbdcore.distributions._phases import Phases, require_absorption
+from qbdcore.distributions._parts import FinitePart
 from qbdcore.distributions._tails import SparseTail
 
 
@@ -43,19 +43,21 @@ class DiscretePhaseType(Value, Count):
         if entries.rounding:
             sums = entries.totals + stays + exits
             moves, stays, exits = moves.scaled_rows(1 / sums), stays / sums, exits / sums
-        self._define(Phases(start, atom, moves, exits, rate_checks.is_sparse(transitions)), stays)
+        self._define(
+            AbsorbingChain(start, atom, moves, exits, rate_checks.is_sparse(transitions)), stays
+        )
 
     @staticmethod
-    def _of(chain: Phases, stays: Floats) -> DiscretePhaseType:
+    def _of(chain: AbsorbingChain, stays: Floats) -> DiscretePhaseType:
         """From phases that are known to be valid, and each one's probability of no move."""
         count = object.__new__(DiscretePhaseType)
         count._define(chain, stays)
         return count
 
-    def _define(self, chain: Phases, stays: Floats) -> None:
+    def _define(self, chain: AbsorbingChain, stays: Floats) -> None:
         tail = SparseTail(chain.initial, chain.moves, stays, chain.exits)
         self._set(initial=chain.initial, _tail=tail, _sparse=chain.sparse)
-        Count.__init__(self, [Listed(np.array([chain.atom])), tail])
+        Count.__init__(self, [FinitePart(np.array([chain.atom])), tail])
 
     @property
     def transitions(self) -> Any:
@@ -85,4 +87,4 @@ class DiscretePhaseType(Value, Count):
 
     def __setstate__(self, parts: tuple[Any, ...]) -> None:
         initial, atom, moves, exits, sparse, stays = parts
-        self._define(Phases(initial, atom, Moves(*moves), exits, sparse), stays)
+        self._define(AbsorbingChain(initial, atom, SparseRates(*moves), exits, sparse), stays)

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from qbdcore._errors import TooLargeError
-from qbdcore._kernels.dense import product
+from qbdcore._kernels.dense import matmul
 from qbdcore._numerics.graphs import class_labels, reachable
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import Solver, m_matrix_solver
 from qbdcore._types import Floats, Indices
-from qbdcore.distributions._parts import Endless
-from qbdcore.distributions._phases import require_room
+from qbdcore.distributions._absorbing_chain import require_room
+from qbdcore.distributions._parts import InfinitePart
 from qbdcore.distributions._tails import DenseTail
 
 # Rough times, in seconds: of a step, of each move in it, and of a multiplication in a dense square.
@@ -29,16 +29,18 @@ _STEP, _MOVE, _MULTIPLICATION = 3e-5, 1e-8, 7e-11
 _LONGEST = 300
 
 
-class EventTail(Endless):
+class EventTail(InfinitePart):
     """The chain takes `silent` moves and `events`, and ends at the rates `exits`."""
 
-    def __init__(self, start: Floats, silent: Moves, events: Moves, exits: Floats) -> None:
+    def __init__(
+        self, start: Floats, silent: SparseRates, events: SparseRates, exits: Floats
+    ) -> None:
         self.start, self.silent, self.events, self.exits = start, silent, events, exits
         self.mass = float(start.sum())
         self._stepped: tuple[Floats, Floats, Floats] | None = None
 
     @classmethod
-    def of(cls, start: Floats, moves: Moves, counts: Indices) -> EventTail:
+    def of(cls, start: Floats, moves: SparseRates, counts: Indices) -> EventTail:
         """From each move's number of events. A move to the column `moves.size` ends the chain."""
         size, most = moves.size + 1, int(counts.max(initial=0))
         # A move with several events passes through a state for each after the first.
@@ -48,10 +50,10 @@ class EventTail(Endless):
         columns, passing = moves.columns.copy(), np.arange(size, whole)
         columns[counts > 1] = size + (counts[counts > 1] - 2) * len(targets) + numbers
         onward = np.append(targets, passing)[: len(passing)]
-        moves = Moves(moves.rows, columns, moves.values, (whole, whole))
+        moves = SparseRates(moves.rows, columns, moves.values, (whole, whole))
         pace = float(moves.values.max())  # any would do
         events = moves.where(counts > 0)
-        events += Moves(passing, onward, np.full(len(passing), pace), moves.shape)
+        events += SparseRates(passing, onward, np.full(len(passing), pace), moves.shape)
         silent = moves.where(counts == 0).off_diagonal()
         start, exits = np.pad(start, (0, whole - len(start))), np.zeros(whole)
         exits[size - 1] = pace
@@ -130,7 +132,7 @@ class EventTail(Endless):
         require_memory(24 * size * len(landings), what, "Ask for a smaller number.")
         into = self._rates.T.tocsr()[landings].toarray()
         onward = np.column_stack([solve(rates) for rates in into])
-        return DenseTail(product(self.start, onward), onward[landings], solve(self.exits)[landings])
+        return DenseTail(matmul(self.start, onward), onward[landings], solve(self.exits)[landings])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return EventTail, (self.start, self.silent, self.events, self.exits)

@@ -14,7 +14,7 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._types import Floats
 from qbdcore.distributions._duration import Duration
-from qbdcore.distributions._parts import Endless
+from qbdcore.distributions._parts import InfinitePart
 from qbdcore.distributions._pointwise import (
     at_points,
     at_probabilities,
@@ -38,7 +38,7 @@ def summed(
     return np.concatenate([(term(np.outer(-x, rates)) * weights).real.sum(axis=1) for x in pieces])
 
 
-class GeometricSum(Endless):
+class GeometricSum(InfinitePart):
     """p(j) is the sum of the weights times exp(-decay j)."""
 
     def __init__(self, weights: Numbers, decays: Numbers) -> None:

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._types import Floats
+from qbdcore.distributions._absorbing_chain import require_room, stages
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import require_room, stages
 
 
 class _EqualStages(PhaseType):

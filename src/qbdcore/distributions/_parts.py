@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from qbdcore._numerics.strips import Stretch
+from qbdcore._numerics.segments import SegmentDistribution
 from qbdcore._types import Floats
 
 
-class Part(ABC):
+class CountPart(ABC):
     length: float = math.inf
     mass: float
 
@@ -27,11 +27,11 @@ class Part(ABC):
     def is_unbounded(self) -> bool:
         return False
 
-    def reversed(self) -> Part:
+    def reversed(self) -> CountPart:
         raise TypeError("an endless run of values has no last one to start from")
 
 
-class Listed(Part):
+class FinitePart(CountPart):
     def __init__(self, probabilities: Floats) -> None:
         self.probabilities, self.length = probabilities, len(probabilities)
         self.mass = float(probabilities.sum())
@@ -47,11 +47,11 @@ class Listed(Part):
     def moment(self, order: int, origin: float) -> float:
         return _powered(self.probabilities, origin + np.arange(self.length, dtype=float), order)
 
-    def reversed(self) -> Listed:
-        return Listed(self.probabilities[::-1])
+    def reversed(self) -> FinitePart:
+        return FinitePart(self.probabilities[::-1])
 
 
-class Endless(Part):
+class InfinitePart(CountPart):
     """A run whose moments come from its binomial moments."""
 
     @abstractmethod
@@ -69,10 +69,10 @@ class Endless(Part):
         return math.copysign(_powered(np.abs([scaled]), np.array([unit]), order), scaled)
 
 
-class Stretched(Part):
+class SegmentPart(CountPart):
     """The levels of a long stretch of a finite chain, from the lowest or from the highest."""
 
-    def __init__(self, stretch: Stretch, from_top: bool = False) -> None:
+    def __init__(self, stretch: SegmentDistribution, from_top: bool = False) -> None:
         self._stretch, self._from_top = stretch, from_top
         self.length, self.mass = stretch.length, stretch.mass
 
@@ -91,8 +91,8 @@ class Stretched(Part):
         with np.errstate(over="ignore", invalid="ignore"):
             return float(np.nansum(binomials * float(anchor) ** (order - i) * sign**i * sums))
 
-    def reversed(self) -> Stretched:
-        return Stretched(self._stretch, not self._from_top)
+    def reversed(self) -> SegmentPart:
+        return SegmentPart(self._stretch, not self._from_top)
 
 
 def _powered(probabilities: Floats, values: Floats, order: int) -> float:

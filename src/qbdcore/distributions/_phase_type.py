@@ -18,12 +18,11 @@ from qbdcore._errors import ModelError
 from qbdcore._kernels.transient import AbsorptionTime
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.absorption import absorption_time
-from qbdcore._numerics.moves import Moves, shown_matrix
+from qbdcore._numerics.sparse_rates import SparseRates, shown_matrix
 from qbdcore._numerics.sparse_solve import Solver, m_matrix_solver
 from qbdcore._types import Floats, MatrixLike
 from qbdcore._value import Value, array_key
-from qbdcore.distributions import _phases
-from qbdcore.distributions._phases import Phases
+from qbdcore.distributions._absorbing_chain import AbsorbingChain, in_sequence, require_absorption
 from qbdcore.distributions._pointwise import (
     at_points,
     at_probabilities,
@@ -49,7 +48,7 @@ class PhaseType(Value):
 
     _parameters: ClassVar[tuple[str, ...]] = ("initial", "generator")
     __array_ufunc__ = None  # so that a NumPy number times a duration comes to `__rmul__`
-    _chain: Phases
+    _chain: AbsorbingChain
 
     def __init__(self, initial: ArrayLike, generator: MatrixLike) -> None:
         start, atom = checks.defective_distribution("initial", initial)
@@ -57,11 +56,13 @@ class PhaseType(Value):
         checks.same_length("initial", len(start), "each row of generator", entries.moves.size)
         exits = rate_checks.exit_rates("generator", entries, discrete=False)
         moves = entries.moves
-        _phases.require_absorption(moves, exits, "generator", total=0)
-        self._set(_chain=Phases(start, atom, moves, exits, rate_checks.is_sparse(generator)))
+        require_absorption(moves, exits, "generator", total=0)
+        self._set(
+            _chain=AbsorbingChain(start, atom, moves, exits, rate_checks.is_sparse(generator))
+        )
 
     @staticmethod
-    def _of(chain: Phases) -> PhaseType:
+    def _of(chain: AbsorbingChain) -> PhaseType:
         """From phases that are known to be valid."""
         duration = object.__new__(PhaseType)
         duration._set(_chain=chain)
@@ -171,7 +172,7 @@ class PhaseType(Value):
         return self.ppf(uniform_sample(size, random_state))
 
     def __add__(self, other: PhaseType) -> PhaseType:
-        return PhaseType._of(_phases.in_sequence(self._chain, duration("a term", other)._chain))
+        return PhaseType._of(in_sequence(self._chain, duration("a term", other)._chain))
 
     def __radd__(self, other: PhaseType) -> PhaseType:
         # `sum` starts from 0, which is the same duration in every unit.
@@ -254,7 +255,7 @@ class PhaseType(Value):
 
     def __setstate__(self, parts: tuple[Any, ...]) -> None:
         initial, atom, moves, exits, sparse = parts
-        self._set(_chain=Phases(initial, atom, Moves(*moves), exits, sparse))
+        self._set(_chain=AbsorbingChain(initial, atom, SparseRates(*moves), exits, sparse))
 
 
 def duration(name: str, value: object) -> PhaseType:

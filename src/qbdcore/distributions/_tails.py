@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from qbdcore._kernels.dense import MMatrix, product
+from qbdcore._kernels.dense import MMatrix, matmul
 from qbdcore._kernels.transient import Powers
 from qbdcore._numerics.absorption import AbsorbingSteps
 from qbdcore._numerics.graphs import class_labels, reachable
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import Solver, m_matrix_solver
 from qbdcore._types import Floats
-from qbdcore.distributions._parts import Endless
+from qbdcore.distributions._parts import InfinitePart
 
 
-class DenseTail(Endless):
+class DenseTail(InfinitePart):
     def __init__(self, start: Floats, step: Floats, exits: Floats) -> None:
         self.start, self.step, self.exits = start, step, exits
         self.mass = float(start.sum())
@@ -48,7 +48,7 @@ class DenseTail(Endless):
     def binomial_moments(self, order: int) -> list[float]:
         weights, moments = self.start, [self.mass]
         for _ in range(order):
-            weights = self.visits.solve_left(product(weights, self.step))
+            weights = self.visits.solve_left(matmul(weights, self.step))
             moments.append(float(weights.sum()))
         return moments
 
@@ -61,7 +61,7 @@ class DenseTail(Endless):
         return self._powers.walk(np.append(self.start, 0), np.array([steps], float))[0, :-1]
 
     def is_unbounded(self) -> bool:
-        return _reaches_a_cycle(self.start, Moves.from_dense(self.step))
+        return _reaches_a_cycle(self.start, SparseRates.from_dense(self.step))
 
     @cached_property
     def _powers(self) -> Powers:
@@ -75,10 +75,10 @@ class DenseTail(Endless):
         return DenseTail, (self.start, self.step, self.exits)
 
 
-class SparseTail(Endless):
+class SparseTail(InfinitePart):
     """P has `moves` off its diagonal and `stays` on it."""
 
-    def __init__(self, start: Floats, moves: Moves, stays: Floats, exits: Floats) -> None:
+    def __init__(self, start: Floats, moves: SparseRates, stays: Floats, exits: Floats) -> None:
         self.start, self.moves, self.stays, self.exits = start, moves, stays, exits
         self.mass = float(start.sum())
         self.step = moves.with_diagonal(stays)
@@ -124,6 +124,6 @@ def _readings(exits: Floats, survivals: Floats) -> Floats:
     return np.vstack([np.column_stack([exits, exits, survivals]), [0, 1, 0]])
 
 
-def _reaches_a_cycle(start: Floats, step: Moves) -> bool:
+def _reaches_a_cycle(start: Floats, step: SparseRates) -> bool:
     labels, visited = class_labels(step), reachable(step, start > 0)
     return bool((visited[step.rows] & (labels[step.rows] == labels[step.columns])).any())

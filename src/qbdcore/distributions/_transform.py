@@ -7,12 +7,12 @@ import numpy as np
 from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._kernels.dense import SingularError
 from qbdcore._numerics.sparse_solve import m_matrix_solver
-from qbdcore.distributions._phases import Phases
+from qbdcore.distributions._absorbing_chain import AbsorbingChain
 
 _MAX_REFINEMENTS = 40
 
 
-def laplace_transform(chain: Phases, s: complex) -> complex:
+def laplace_transform(chain: AbsorbingChain, s: complex) -> complex:
     if s.real == math.inf or math.isinf(s.imag) or not chain.initial.any():
         return chain.atom
     if s.imag == 0 or s.real < 0:
@@ -29,7 +29,7 @@ def laplace_transform(chain: Phases, s: complex) -> complex:
     return chain.atom + _at_complex_point(chain, s)
 
 
-def _at_complex_point(chain: Phases, s: complex) -> complex:
+def _at_complex_point(chain: AbsorbingChain, s: complex) -> complex:
     """By sparse LU, refined by residuals that never form the diagonal, where small exits drown."""
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import splu

@@ -1,10 +1,10 @@
 """Phase-type distributions and Markovian arrival processes that stand in for measured ones."""
 
+from qbdcore._solvers.matching.moments import moments
+from qbdcore._solvers.matching.stand_ins import stand_in
 from qbdcore.fit._arrivals import arrivals
 from qbdcore.fit._durations import distribution, samples
-from qbdcore.fit._moments import moments
 from qbdcore.fit._quality import FittedDuration, FittedStream, Quality
-from qbdcore.fit._stand_ins import stand_in
 
 __all__ = [
     "FittedDuration",

@@ -20,7 +20,7 @@ from qbdcore.fit._backlog import LOADS, Backlog, model_waits
 from qbdcore.fit._bins import coarse_bits
 from qbdcore.fit._drift import drift
 from qbdcore.fit._durations import SHORTEST, phase_count
-from qbdcore.fit._hidden_states import Gaps, States, first_guesses
+from qbdcore.fit._hidden_states import Gaps, HiddenStates, first_guesses
 from qbdcore.fit._quality import FittedStream, Quality, duration_figures, sample_figures
 from qbdcore.fit._times import ascending_times, untied
 from qbdcore.streams._map import MAP
@@ -93,13 +93,13 @@ def _excerpt(gaps: Gaps) -> Gaps:
 
 class _Scored(NamedTuple):
     score: float
-    states: States
+    states: HiddenStates
 
 
-def _likeliest(gaps: Gaps, phases: int) -> list[States]:
+def _likeliest(gaps: Gaps, phases: int) -> list[HiddenStates]:
     """By successive halving. Each free parameter must earn a unit of log-likelihood (Akaike)."""
 
-    def improved(states: States, steps: int) -> _Scored:
+    def improved(states: HiddenStates, steps: int) -> _Scored:
         likelihood = -np.inf
         for _ in range(steps):
             before, (likelihood, counts) = likelihood, states.expected(gaps)
@@ -123,7 +123,7 @@ def _likeliest(gaps: Gaps, phases: int) -> list[States]:
     return candidates
 
 
-def _steered(states: States, gaps: Gaps, backlog: Backlog, progress: Progress) -> _Scored:
+def _steered(states: HiddenStates, gaps: Gaps, backlog: Backlog, progress: Progress) -> _Scored:
     passes = min(max(3, _PASSED // len(gaps.bins)), _STEERING_STEPS) if len(states.means) > 1 else 0
     states, best = states.of_mean_one(), _Scored(-np.inf, states.of_mean_one())
     for done in range(passes + 1):
@@ -143,7 +143,7 @@ def _steered(states: States, gaps: Gaps, backlog: Backlog, progress: Progress) -
 
 
 def _figures(
-    stream: MAP, states: States, gaps: Floats, mean: float, backlog: Backlog
+    stream: MAP, states: HiddenStates, gaps: Floats, mean: float, backlog: Backlog
 ) -> tuple[dict[str, float], dict[str, float]]:
     data, fit = sample_figures(gaps, None, mean), duration_figures(stream.interarrival)
     centred = gaps - 1

@@ -13,7 +13,7 @@ from scipy.linalg import solve_sylvester
 
 from qbdcore._types import Floats
 from qbdcore.chains._fundamental import fundamental_matrices
-from qbdcore.fit._hidden_states import Counts, States
+from qbdcore.fit._hidden_states import Counts, HiddenStates
 
 LOADS = np.array([0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
 # Waits are compared after adding this many service times, since no wait at all has no logarithm.
@@ -53,8 +53,8 @@ class Backlog(NamedTuple):
         return penalised - float((self.misfit(waits) ** 2).sum()) / 2
 
     def steered(
-        self, now: States, counts: Counts, waits: Floats, slopes: Floats, reach: float
-    ) -> States:
+        self, now: HiddenStates, counts: Counts, waits: Floats, slopes: Floats, reach: float
+    ) -> HiddenStates:
         """A share `reach` of the next step of EM, bent toward the trace's waits.
 
         In the logarithms of the parameters, the counts are the curvature of the likelihood. This is
@@ -71,10 +71,10 @@ class Backlog(NamedTuple):
         size = len(now.means)
         transitions = now.transitions * step[:-size].reshape(size, size)
         transitions /= transitions.sum(axis=1, keepdims=True)
-        return States(now.stages, now.means * step[-size:], transitions).of_mean_one()
+        return HiddenStates(now.stages, now.means * step[-size:], transitions).of_mean_one()
 
 
-def model_waits(states: States) -> tuple[Floats, Floats]:
+def model_waits(states: HiddenStates) -> tuple[Floats, Floats]:
     """The mean wait at each load; and the derivatives of each, and last of the rate, in rows.
 
     With p the phases' distribution, the mean number present is p inverse(I - R) 1 - 1. Its
@@ -105,7 +105,7 @@ def model_waits(states: States) -> tuple[Floats, Floats]:
     return np.array(waits), np.array([*slopes, by_logarithms(through_p, through_p + p[:, None])])
 
 
-def _logarithms(states: States) -> Floats:
+def _logarithms(states: HiddenStates) -> Floats:
     return np.log(np.append(states.transitions, states.means))
 
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from qbdcore._kernels.fitting import improve, share_stages
 from qbdcore._types import Floats, Indices
+from qbdcore.distributions._absorbing_chain import stages as in_a_row
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import stages as in_a_row
 from qbdcore.fit._bins import as_points, binned, coarse_bits
 
 # A gain in the mean log-likelihood that is not worth a change of structure.

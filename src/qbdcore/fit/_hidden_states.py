@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from qbdcore._kernels.fitting import backward, forward, share_stages
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.stationary import irreducible_dense
 from qbdcore._types import Floats, Indices
 from qbdcore.fit._bins import bin_numbers
@@ -52,13 +52,15 @@ class Counts(NamedTuple):
         sums = [np.einsum("b,bs->s", each, by_bin) for each in (values, np.log(values))]
         return Counts(transitions + _PRIOR / len(transitions), by_bin.sum(axis=0), *sums)
 
-    def likeliest(self, phases: int) -> States:
+    def likeliest(self, phases: int) -> HiddenStates:
         means, stages = self.times / self.visits, np.empty(len(self.visits), np.intp)
         share_stages(self.visits, np.log(means) - self.logarithms / self.visits, phases, stages)
-        return States(stages, means, self.transitions / self.transitions.sum(axis=1, keepdims=True))
+        return HiddenStates(
+            stages, means, self.transitions / self.transitions.sum(axis=1, keepdims=True)
+        )
 
 
-class States(NamedTuple):
+class HiddenStates(NamedTuple):
     stages: Indices
     means: Floats
     transitions: Floats
@@ -67,7 +69,7 @@ class States(NamedTuple):
         """Of the gaps, in the long run."""
         return irreducible_dense(self.transitions)
 
-    def of_mean_one(self) -> States:
+    def of_mean_one(self) -> HiddenStates:
         return self._replace(means=self.means / (self.shares() @ self.means))
 
     def densities(self, values: Floats) -> tuple[Floats, Floats]:
@@ -115,11 +117,13 @@ class States(NamedTuple):
         return np.diag(onward[:-1], 1) - np.diag(rates), arriving
 
     def stream(self, mean_gap: float) -> MAP:
-        silent, arriving = (Moves.from_dense(np.maximum(x, 0) / mean_gap) for x in self.rates())
+        silent, arriving = (
+            SparseRates.from_dense(np.maximum(x, 0) / mean_gap) for x in self.rates()
+        )
         return MAP._of(silent, arriving, sparse=False)
 
 
-def first_guesses(gaps: Gaps, phases: int) -> Iterator[States]:
+def first_guesses(gaps: Gaps, phases: int) -> Iterator[HiddenStates]:
     """Label each gap by its own size and by the pace around it, in several ways."""
     sizes = gaps.values[gaps.bins]
     counts = sorted(

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solution import Solution
 from qbdcore._types import Floats, Indices
 from qbdcore.chains._ctmc import CTMC
 from qbdcore.chains._states import States
 from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import Listed, Part
+from qbdcore.distributions._parts import CountPart, FinitePart
 
 _FIRST_HEIGHT = 64
 
@@ -23,7 +23,7 @@ _FIRST_HEIGHT = 64
 class Listing(NamedTuple):
     """The states up to some number present, and the moves among them."""
 
-    moves: Moves
+    moves: SparseRates
     initial: Floats  # the probabilities of the first few states at time 0
     counts: dict[str, Indices]  # the value of each in each state; the level comes first
 
@@ -59,10 +59,10 @@ def counts_of(values: Mapping[str, Indices], shares: Floats) -> dict[str, Any]:
     return {name: count_of(each, shares) for name, each in values.items()}
 
 
-def count_of(values: Indices, shares: Floats, *above: Part) -> Count:
+def count_of(values: Indices, shares: Floats, *above: CountPart) -> Count:
     """From each state's value and probability, and then the parts for any higher values."""
     least = int(values.min())
-    return Count([Listed(np.bincount(values - least, shares).astype(float)), *above], least)
+    return Count([FinitePart(np.bincount(values - least, shares).astype(float)), *above], least)
 
 
 def counts_at(

@@ -16,7 +16,7 @@ from qbdcore._solution import Solution
 from qbdcore._types import Floats
 from qbdcore._value import Value
 from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import Listed
+from qbdcore.distributions._parts import FinitePart
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
 from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._queue.model import Queue
@@ -100,7 +100,7 @@ class ProductFormSolution(Solution):
         tail = DenseTail(np.array([load]), np.array([[decay]]), np.array([spare * decay]))
         residual = mismatch(np.array([leaving * decay]), np.array([total]))  # (21) against (19)
         self._set(
-            customers=Count([Listed(np.array([1 - load])), tail]),
+            customers=Count([FinitePart(np.array([1 - load])), tail]),
             stage_ratios=ratios,
             reversed_rate=arrival_rate * total,
             empty_arrival_rate=float(arrival_rate * spare * load / (1 - load)),

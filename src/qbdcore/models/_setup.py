@@ -22,17 +22,17 @@ from numpy.typing import ArrayLike
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import audited, mismatch
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.birth_death import birth_death_shares
 from qbdcore._types import Floats
 from qbdcore._value import Value
+from qbdcore.distributions._absorbing_chain import stages
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._families import Exponential
-from qbdcore.distributions._parts import Listed
+from qbdcore.distributions._parts import FinitePart
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import stages
 from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._many_servers.arguments import stable_load, state_pair
-from qbdcore.models._many_servers.birth_death import birth_death_shares
 from qbdcore.models._many_servers.solution import ServersSolution
 from qbdcore.models._many_servers.triangle import Triangle
 from qbdcore.models._over_time import Listing, counts_at
@@ -99,7 +99,9 @@ class SetupQueue(Value):
             states.moves(self.service_rate * on, -1, np.minimum(on, present - 1)),
         ]
         counts = {"customers": present, "waiting": present - on, "servers_on": on}
-        return Listing(Moves.total(moves), np.ones(1), counts | {"servers_starting": starting})
+        return Listing(
+            SparseRates.total(moves), np.ones(1), counts | {"servers_starting": starting}
+        )
 
 
 class SetupSolution(ServersSolution):
@@ -151,11 +153,11 @@ class SetupSolution(ServersSolution):
         self._set(_model=model, _admitted=model.arrival_rate, _tolerance=tolerance)
         self._set(_on=on, _line=line)
         self._set(
-            customers=Count([Listed(reached * ended), beyond]),
+            customers=Count([FinitePart(reached * ended), beyond]),
             waiting=Count([line]),
-            servers_on=Count([Listed(on)]),
+            servers_on=Count([FinitePart(on)]),
             servers_starting=Count(
-                [Listed(np.array([all_on + some_off * ended, some_off * longer]))]
+                [FinitePart(np.array([all_on + some_off * ended, some_off * longer]))]
             ),
             delay_probability=1.0,
             throughput=model.arrival_rate,

@@ -27,6 +27,8 @@ _WHOLE_REACH, _WHOLE_CEILING = 100, 100_000
 _PATIENCE = 10
 # Before a search gives up, it tries this many more values in the widest gaps between its trials.
 _LAST_TRIALS = 64
+# Beyond an answer, values this far apart show whether a margin rises again.
+_SURVEY_RATIO = 1.5
 _STARTS = (1, 0.5, *(2**k for k in range(1, 31)), *(2.0**-k for k in range(2, 31)))
 
 
@@ -60,7 +62,7 @@ def _is_peak(trial: Trial, sides: list[Trial]) -> bool:
     """Whether it misses a target by no more than either neighbour, and by less than one."""
     return any(
         margin <= 0
-        and all(x.margins[n] <= margin for x in sides)
+        and all(x.margins[n] <= margin * (1 - 1e-12) for x in sides)
         and any(x.margins[n] < margin * (1 + 1e-9) for x in sides)
         for n, margin in enumerate(trial.margins)
     )
@@ -118,15 +120,19 @@ class Search:
         # More servers never undo what fewer achieve, and a walk upwards needs an end.
         if self._name.endswith("servers") or (sign < 0 and self._high == math.inf):
             return None
-        for further in self._strides(value, -sign):
-            if not self._builds(further):
-                further = self._edge(value, further)
-            trial = self._solved(further)
+        for _ in range(_LAST_TRIALS // 4):
+            further = value * _SURVEY_RATIO**-sign
+            if self._is_whole:
+                further = math.floor(further) if sign > 0 else math.ceil(further)
+            further = min(max(further, self._low), self._high)
+            if further == value:
+                break
+            trial = self._solved(further if self._builds(further) else self._edge(value, further))
             if trial.met == self._all:
                 return trial
-            if trial.error or further == value or further < best.value / 1e3:
+            if trial.error or trial.value == value:
                 break
-            value = further
+            value = trial.value
         return self._climbed(lambda x: sign * x <= sign * best.value, best)
 
     def _climbed(self, within: Callable[[Any], bool], known: Trial | None = None) -> Trial | None:

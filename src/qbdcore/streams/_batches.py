@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
-from qbdcore._numerics.moves import Moves, shown_matrix
+from qbdcore._numerics.sparse_rates import SparseRates, shown_matrix
 from qbdcore._types import Floats, MatrixLike
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.streams._map import MAP, correlations_at
-from qbdcore.streams._operations import Events
+from qbdcore.streams._process import ArrivalProcess
 from qbdcore.streams._stream import Stream
 
 
@@ -36,7 +36,7 @@ class BMAP(Stream):
     _parameters: ClassVar[tuple[str, ...]] = ("D0", "batches")
     rate: float
     _epochs: MAP  # with one arrival for each batch
-    _batches: tuple[Moves, ...]
+    _batches: tuple[SparseRates, ...]
 
     def __init__(self, D0: MatrixLike, batches: Sequence[MatrixLike]) -> None:
         if not isinstance(batches, Sequence | np.ndarray) or not len(batches):
@@ -58,12 +58,12 @@ class BMAP(Stream):
 
     def _define(
         self,
-        silent: Moves,
-        batches: list[Moves],
+        silent: SparseRates,
+        batches: list[SparseRates],
         sparse: bool = False,
         stationary: Floats | None = None,
     ) -> None:
-        epochs = MAP._of(silent, Moves.total(batches), sparse, stationary)
+        epochs = MAP._of(silent, SparseRates.total(batches), sparse, stationary)
         while not len(batches[-1].values):
             batches.pop()
         flows = [batch.flow_from(epochs._stationary).sum() for batch in batches]
@@ -86,9 +86,9 @@ class BMAP(Stream):
         return tuple(shown_matrix(batch, self._epochs._sparse) for batch in self._batches)
 
     @property
-    def _events(self) -> Events:
+    def _events(self) -> ArrivalProcess:
         epochs = self._epochs
-        return Events([epochs._silent, *self._batches], epochs._stationary, epochs._sparse)
+        return ArrivalProcess([epochs._silent, *self._batches], epochs._stationary, epochs._sparse)
 
     @cached_property
     def interarrival(self) -> PhaseType:
@@ -143,5 +143,6 @@ class BatchPoisson(BMAP):
     def __init__(self, rates: ArrayLike) -> None:
         self._set(rates=checks.vector("rates", rates))
         self._define(
-            Moves.diagonal(np.zeros(1)), [Moves.diagonal(rate) for rate in self.rates[:, None]]
+            SparseRates.diagonal(np.zeros(1)),
+            [SparseRates.diagonal(rate) for rate in self.rates[:, None]],
         )

@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from qbdcore._kernels.dense import product
+from qbdcore._kernels.dense import matmul
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import m_matrix_solver
-from qbdcore._numerics.transient.problem import Problem
+from qbdcore._numerics.transient.problem import TransientProblem
 from qbdcore._numerics.transient.sweep import evolve
 from qbdcore._types import Floats
-from qbdcore.streams._operations import Events
+from qbdcore.streams._process import ArrivalProcess
 
 _MOST_DENSE_PHASES, _TERMS = 300, 20
 # A sweep subtracts numbers as large as the surplus, and so keeps eight digits up to this one.
@@ -24,7 +24,7 @@ _MOST_SWEPT_SURPLUS = 1e5
 _SPARE_STEPS = 1.02
 
 
-def dispersion(events: Events, spans: Floats) -> Floats:
+def dispersion(events: ArrivalProcess, spans: Floats) -> Floats:
     """For distinct spans in ascending order, which may start at 0 and end at infinity."""
     shares, moves, rates = events.stationary, events.phase_moves(), events.event_rates()
     rate = float((shares * rates).sum())
@@ -59,7 +59,7 @@ def dispersion(events: Events, spans: Floats) -> Floats:
     return found
 
 
-def _surplus(moves: Moves, shares: Floats, excess: Floats) -> Floats:
+def _surplus(moves: SparseRates, shares: Floats, excess: Floats) -> Floats:
     """From each phase, how many more events are to come than from the likeliest."""
     anchor = shares.argmax()
     others = np.flatnonzero(np.arange(moves.size) != anchor)
@@ -72,12 +72,14 @@ def _surplus(moves: Moves, shares: Floats, excess: Floats) -> Floats:
 
 
 def _by_sweep(
-    moves: Moves, shares: Floats, start: Floats, surplus: Floats, steps: Floats
+    moves: SparseRates, shares: Floats, start: Floats, surplus: Floats, steps: Floats
 ) -> Floats:
     """The integral is the mean, over the span, of the surplus that has been used up."""
     limits = np.zeros(moves.size, np.intp), shares
     stays = 1 - moves.row_sums()
-    problem = Problem(moves, 1, stays, False, start, steps, 1e-15, surplus, True, lambda: limits)
+    problem = TransientProblem(
+        moves, 1, stays, False, start, steps, 1e-15, surplus, True, lambda: limits
+    )
     return np.asarray((start * surplus).sum() - evolve(problem) / steps)
 
 
@@ -92,14 +94,14 @@ def _by_doubling(step: Floats, shares: Floats, excess: Floats, steps: float) -> 
     same = np.eye(len(step))
     across, plain, tapered = 0 * same, 0 * excess, 0 * excess
     for exactly, more, far_more in weights:
-        across = product(step, across + exactly * same)
-        plain = more * excess + product(step, plain)
-        tapered = far_more * excess + product(step, tapered)
+        across = matmul(step, across + exactly * same)
+        plain = more * excess + matmul(step, plain)
+        tapered = far_more * excess + matmul(step, tapered)
     across += math.exp(-span) * same
     for _ in range(doublings):
         across /= across.sum(axis=1)[:, None]
-        tapered = (tapered + plain + product(across, tapered)) / 2
-        plain = plain + product(across, plain)
+        tapered = (tapered + plain + matmul(across, tapered)) / 2
+        plain = plain + matmul(across, plain)
         plain -= (shares * plain).sum()  # or its rounding would double each time
-        across = product(across, across)
+        across = matmul(across, across)
     return tapered - float((shares * tapered).sum())

@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves, shown_matrix
+from qbdcore._numerics.sparse_rates import SparseRates, shown_matrix
 from qbdcore._types import Floats, MatrixLike
 from qbdcore.distributions import _phase_type
+from qbdcore.distributions._absorbing_chain import AbsorbingChain, require_room, side_by_side
 from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases, require_room, side_by_side
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._map import MAP
-from qbdcore.streams._operations import Events
+from qbdcore.streams._process import ArrivalProcess
 
 # A stream that is made from others shows sparse matrices beyond this size.
 _MOST_DENSE_PHASES = 500
@@ -35,7 +35,7 @@ class Poisson(MAP):
     _parameters = ("rate",)
 
     def __init__(self, rate: float) -> None:
-        arriving = Moves.identity(1) * checks.positive("rate", rate)
+        arriving = SparseRates.identity(1) * checks.positive("rate", rate)
         self._define(arriving.off_diagonal(), arriving, stationary=np.ones(1))
 
 
@@ -57,7 +57,7 @@ class Renewal(MAP):
         require_room(
             len(gap.exits), int(np.count_nonzero(gap.exits)) * int(np.count_nonzero(gap.initial))
         )
-        self._define(gap.moves, Moves.outer(gap.exits, gap.initial), gap.sparse)
+        self._define(gap.moves, SparseRates.outer(gap.exits, gap.initial), gap.sparse)
         self._set(duration=duration, interarrival=duration)
 
     def _correlations(self, lags: list[int]) -> Iterator[tuple[int, float]]:
@@ -78,7 +78,7 @@ class BatchRenewal(BMAP):
         self._set(rate=epochs.rate / duration._mass)
 
     @cached_property
-    def _batches(self) -> tuple[Moves, ...]:  # type: ignore[override]
+    def _batches(self) -> tuple[SparseRates, ...]:  # type: ignore[override]
         """The last size stands for all larger ones."""
         more, last = self.duration._chain.atom, self.duration._mass
         decay = math.log(more) if more < 0.5 else math.log1p(-last)
@@ -104,8 +104,8 @@ class BatchRenewal(BMAP):
         # Gaps of 0 before arrivals that are dropped are passed over.
         going_on = self.duration._mass + p * gap.atom
         initial, ends = gap.initial / going_on, p / going_on
-        moves = gap.moves + Moves.outer((1 - p) * gap.exits, initial).off_diagonal()
-        longer = Phases(initial, gap.atom * ends, moves, gap.exits * ends, gap.sparse)
+        moves = gap.moves + SparseRates.outer((1 - p) * gap.exits, initial).off_diagonal()
+        longer = AbsorbingChain(initial, gap.atom * ends, moves, gap.exits * ends, gap.sparse)
         return Renewal(PhaseType._of(longer))
 
     def _kept_in_turn(self, n: int) -> MAP | BMAP:
@@ -153,7 +153,7 @@ class MMPP(MAP):
         )
         rates = checks.vector("rates", rates)
         checks.same_length("rates", len(rates), "each row of generator", switching.moves.size)
-        self._define(switching.moves, Moves.diagonal(rates), rate_checks.is_sparse(generator))
+        self._define(switching.moves, SparseRates.diagonal(rates), rate_checks.is_sparse(generator))
         self._set(rates=rates)
 
     @property
@@ -184,8 +184,8 @@ class IPP(MAP):
         rate, on_rate = checks.positive("rate", rate), checks.positive("on_rate", on_rate)
         never_off = checks.number("off_rate", off_rate) == 0
         off_rate = 0.0 if never_off else checks.positive("off_rate", off_rate)
-        switching = Moves.from_dense(np.array([[0, off_rate], [on_rate, 0]]))
-        self._define(switching, Moves.diagonal(np.array([rate, 0])))
+        switching = SparseRates.from_dense(np.array([[0, off_rate], [on_rate, 0]]))
+        self._define(switching, SparseRates.diagonal(np.array([rate, 0])))
         self._set(peak_rate=rate, on_rate=on_rate, off_rate=off_rate)
 
     def _arguments(self) -> dict[str, float]:
@@ -195,7 +195,7 @@ class IPP(MAP):
         return ((lag, 0.0) for lag in lags)  # every arrival leaves it on
 
 
-def stream_of(events: Events) -> MAP | BMAP:
+def stream_of(events: ArrivalProcess) -> MAP | BMAP:
     """The simplest kind of stream that holds these events."""
     silent, *batches = events.by_count
     while len(batches) > 1 and not batches[-1].values.any():

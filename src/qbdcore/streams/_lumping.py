@@ -10,13 +10,13 @@ import heapq
 import numpy as np
 
 from qbdcore._kernels.dense import MMatrix
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import m_matrix_solver
 from qbdcore._types import Floats, Indices
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._families import stream_of
 from qbdcore.streams._map import MAP
-from qbdcore.streams._operations import Events, added
+from qbdcore.streams._process import ArrivalProcess, added
 
 # In gaps. A span's events count for less by this power of it, or the longest would decide alone.
 _SPANS, _POWER = (0.25, 2, 16, 128), 0.25
@@ -34,15 +34,19 @@ def lumped(stream: MAP | BMAP, most: int) -> MAP | BMAP:
     within, size = events.stationary / masses[groups], len(masses)
     by_count = [
         added(
-            [Moves(groups[m.rows], groups[m.columns], m.values * within[m.rows], (size, size))],
+            [
+                SparseRates(
+                    groups[m.rows], groups[m.columns], m.values * within[m.rows], (size, size)
+                )
+            ],
             size,
         )
         for m in events.by_count
     ]
-    return stream_of(Events(by_count, masses))
+    return stream_of(ArrivalProcess(by_count, masses))
 
 
-def _futures(events: Events, rate: float) -> tuple[Floats, Floats]:
+def _futures(events: ArrivalProcess, rate: float) -> tuple[Floats, Floats]:
     """For each phase, a row of the events that it expects over each span; and its weight."""
     shares, moves, rates = events.stationary, events.phase_moves(), events.event_rates()
     after = np.sum([k * m.flow_from(shares) for k, m in enumerate(events.by_count)], axis=0)

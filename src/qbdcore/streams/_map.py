@@ -14,16 +14,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.dense import MMatrix, product
+from qbdcore._kernels.dense import MMatrix, matmul
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves, shown_matrix
+from qbdcore._numerics.sparse_rates import SparseRates, shown_matrix
 from qbdcore._numerics.sparse_stationary import class_distributions
 from qbdcore._types import Floats, MatrixLike
+from qbdcore.distributions._absorbing_chain import AbsorbingChain
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases
 from qbdcore.distributions._pointwise import shaped_like
-from qbdcore.streams._operations import Events
+from qbdcore.streams._process import ArrivalProcess
 from qbdcore.streams._stream import Stream
 
 # A correlation that never dies out gathers a rounding error for each arrival of the lag.
@@ -58,8 +58,8 @@ class MAP(Stream):
 
     _parameters: ClassVar[tuple[str, ...]] = ("D0", "D1")
     rate: float
-    _silent: Moves  # D0 without its diagonal
-    _arriving: Moves
+    _silent: SparseRates  # D0 without its diagonal
+    _arriving: SparseRates
     _arrival_rates: Floats
     _stationary: Floats
     _sparse: bool
@@ -77,14 +77,20 @@ class MAP(Stream):
         self._define(silent.moves, arriving.whole(), sparse)
 
     @staticmethod
-    def _of(silent: Moves, arriving: Moves, sparse: bool, stationary: Floats | None = None) -> MAP:
+    def _of(
+        silent: SparseRates, arriving: SparseRates, sparse: bool, stationary: Floats | None = None
+    ) -> MAP:
         """From rates that are known to be valid, and the phases' distribution if it is known."""
         stream = object.__new__(MAP)
         stream._define(silent, arriving, sparse, stationary)
         return stream
 
     def _define(
-        self, silent: Moves, arriving: Moves, sparse: bool = False, stationary: Floats | None = None
+        self,
+        silent: SparseRates,
+        arriving: SparseRates,
+        sparse: bool = False,
+        stationary: Floats | None = None,
     ) -> None:
         if stationary is None:
             labels, stationary = class_distributions((silent + arriving).off_diagonal())
@@ -125,18 +131,18 @@ class MAP(Stream):
         return self
 
     @property
-    def _batches(self) -> tuple[Moves, ...]:
+    def _batches(self) -> tuple[SparseRates, ...]:
         return (self._arriving,)
 
     @property
-    def _events(self) -> Events:
-        return Events([self._silent, self._arriving], self._stationary, self._sparse)
+    def _events(self) -> ArrivalProcess:
+        return ArrivalProcess([self._silent, self._arriving], self._stationary, self._sparse)
 
     @cached_property
     def interarrival(self) -> PhaseType:
         """The gap between two successive arrivals, in the long run."""
         after_arrival = self._arriving.flow_from(self._stationary) / self.rate
-        chain = Phases(after_arrival, 0.0, self._silent, self._arrival_rates, self._sparse)
+        chain = AbsorbingChain(after_arrival, 0.0, self._silent, self._arrival_rates, self._sparse)
         return PhaseType._of(chain)
 
     def autocorrelation(self, lag: ArrayLike) -> Any:
@@ -173,9 +179,9 @@ class MAP(Stream):
         square = step - self.interarrival.initial
         while steps:
             if steps % 2:
-                deviations = product(square, deviations)
+                deviations = matmul(square, deviations)
             if steps := steps // 2:
-                square = product(square, square)
+                square = matmul(square, square)
         return deviations
 
     def _thinned(self, kept: float, lost: float) -> MAP:

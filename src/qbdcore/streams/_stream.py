@@ -13,7 +13,7 @@ from qbdcore._numerics import checks
 from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._pointwise import shaped_like
-from qbdcore.streams._operations import Events, every_nth, superposed, thinned
+from qbdcore.streams._process import ArrivalProcess, every_nth, superposed, thinned
 
 if TYPE_CHECKING:
     from qbdcore.streams._batches import BMAP
@@ -50,7 +50,7 @@ class Stream(Value):
         return shaped_like(spans, dispersion(self._events, distinct)[places])
 
     @property
-    def _events(self) -> Events:
+    def _events(self) -> ArrivalProcess:
         raise NotImplementedError
 
     def _kept_at_random(self, p: float) -> MAP | BMAP:
@@ -64,7 +64,7 @@ class Stream(Value):
         return _stream_of(self._events.faster(rate / self.rate))
 
 
-def _stream_of(events: Events) -> MAP | BMAP:
+def _stream_of(events: ArrivalProcess) -> MAP | BMAP:
     from qbdcore.streams._families import stream_of  # which is built on this module
 
     return stream_of(events)

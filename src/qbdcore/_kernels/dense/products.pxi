@@ -287,7 +287,7 @@ cdef double dot(const double *x, const double *y, Py_ssize_t size) noexcept nogi
     return result
 
 
-def product(a, b):
+def matmul(a, b):
     """a @ b for matrices or vectors, on the kernels' thread pool rather than NumPy's."""
     cdef const double[:, ::1] left = np.ascontiguousarray(a, float).reshape(-1, a.shape[a.ndim - 1])
     cdef const double[:, ::1] right = np.ascontiguousarray(b, float).reshape(len(b), -1)

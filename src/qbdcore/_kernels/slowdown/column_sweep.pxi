@@ -18,7 +18,7 @@ cdef enum:
     PANEL = 32  # the ends of an excursion that are followed at once
 
 
-cdef class Columns:
+cdef class ColumnSweep:
     """The levels below the full one; or, given a number of `places` to wait in, those above it."""
 
     cdef Py_ssize_t servers, places, count

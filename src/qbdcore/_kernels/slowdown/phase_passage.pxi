@@ -3,7 +3,7 @@
 A state has j fast customers, which is its phase, and s slow ones. Row s of the triangle of phase j
 holds Selen's theta: the probability of first reaching phase j + 1 with each number of slow ones.
 His psi of (2.23) is a product of such triangles. It is never stored: flows are carried through the
-triangles instead. The methods and their results are those of `Columns` in column_sweep.pxi.
+triangles instead. The methods and their results are those of `ColumnSweep` in column_sweep.pxi.
 """
 
 import numpy as np

@@ -8,14 +8,14 @@ so a chain that only moves slowly cannot pass it.
 import numpy as np
 
 from qbdcore._numerics.graphs import cycles
-from qbdcore._numerics.transient.problem import Problem
+from qbdcore._numerics.transient.problem import TransientProblem
 from qbdcore._types import Floats, Indices
 
 
 class Limit:
     """The settled distributions: any mass on each part of each closed class's cycle."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: TransientProblem) -> None:
         labels, probabilities = problem.limits()
         self._states = np.flatnonzero(labels >= 0)
         periods, self._places = np.ones(labels.max() + 1, np.intp), np.zeros_like(self._states)

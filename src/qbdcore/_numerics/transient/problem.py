@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices
 
 
-class Problem(NamedTuple):
-    moves: Moves
+class TransientProblem(NamedTuple):
+    moves: SparseRates
     scale: float  # turns the moves' rates into probabilities
     stays: Floats
     discrete: bool

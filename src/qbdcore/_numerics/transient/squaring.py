@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from qbdcore._kernels.dense import product
+from qbdcore._kernels.dense import matmul
 from qbdcore._kernels.transient import TICKS_A_STEP, ContinuousPowers, Powers
 from qbdcore._numerics.memory import counted, fits, require_memory
 from qbdcore._numerics.transient.poisson import PoissonSteps
-from qbdcore._numerics.transient.problem import Problem
+from qbdcore._numerics.transient.problem import TransientProblem
 from qbdcore._types import Floats
 
 _MULTIPLICATIONS_A_SECOND = 15e9
 
 
-def squaring_seconds(problem: Problem) -> float:
+def squaring_seconds(problem: TransientProblem) -> float:
     """A rough estimate; infinite if the squares would not fit in memory."""
     size, squares = problem.moves.size, 4 + math.log2(problem.times[-1] + 1)
     if not fits(8 * size**2 * (squares + 4)):
@@ -24,7 +24,7 @@ def squaring_seconds(problem: Problem) -> float:
     return 3e-4 + multiplications / _MULTIPLICATIONS_A_SECOND
 
 
-def by_squaring(problem: Problem) -> Floats:
+def by_squaring(problem: TransientProblem) -> Floats:
     step = (problem.moves * problem.scale).with_diagonal(problem.stays).dense()
     what = f"squaring a chain of {counted(len(step))} states"
     reserve = partial(require_memory, what=what, mend="Ask for an earlier time.")
@@ -44,10 +44,10 @@ def by_squaring(problem: Problem) -> Floats:
         ticks, vector = int(time * ticks_a_step), problem.initial
         for depth in range(ticks.bit_length()):
             if depth == len(spans):
-                spans.append(spans[-1] + product(powers.square(depth - 1), spans[-1]))
+                spans.append(spans[-1] + matmul(powers.square(depth - 1), spans[-1]))
             if ticks >> depth & 1:
                 earned[i] += (vector * spans[depth]).sum()
-                vector = product(vector, powers.square(depth))
+                vector = matmul(vector, powers.square(depth))
         earned[i] += (vector * _briefly(step, problem.reward, time - ticks / ticks_a_step)).sum()
     return earned
 
@@ -56,5 +56,5 @@ def _briefly(step: Floats, reward: Floats, time: float) -> Floats:
     """From each state, the reward over less than a mean step."""
     count, earned = PoissonSteps(time, 1e-18), np.zeros(len(step))
     for tail in count.tails(count.last + 1)[::-1]:
-        earned = tail * reward + product(step, earned)
+        earned = tail * reward + matmul(step, earned)
     return earned

@@ -15,7 +15,7 @@ from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.transient.limit import Limit
 from qbdcore._numerics.transient.poisson import PoissonSteps, StepCount
-from qbdcore._numerics.transient.problem import Problem
+from qbdcore._numerics.transient.problem import TransientProblem
 from qbdcore._numerics.transient.squaring import by_squaring, squaring_seconds
 from qbdcore._types import Floats
 
@@ -30,7 +30,7 @@ _LIMIT_STEPS = 8000
 _HOPELESS, _PATIENCE = 1e14, 3e11
 
 
-def evolve(problem: Problem) -> Floats:
+def evolve(problem: TransientProblem) -> Floats:
     """By the sweep, or by squaring once the sweep has cost what that would."""
     entries = len(problem.moves.values) + problem.moves.size
     what = f"stepping {counted(problem.moves.size)} states to {counted(len(problem.times))} times"
@@ -58,7 +58,7 @@ def evolve(problem: Problem) -> Floats:
 
 
 class _Sweep:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: TransientProblem) -> None:
         self._problem, moves = problem, problem.moves
         matrix = SlicedMatrix(*moves.compressed, problem.scale, problem.stays)
         self._stepper = Stepper(matrix, problem.initial, most_threads.get())

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Indices
 
 
@@ -19,8 +19,8 @@ class Triangle:
         self._firsts, self.present = sizes.cumsum() - sizes, np.repeat(np.arange(top + 1), sizes)
         self.phase = np.arange(states) - self._firsts[self.present]
 
-    def moves(self, rates: NDArray[np.floating], rise: int, phase: Indices) -> Moves:
+    def moves(self, rates: NDArray[np.floating], rise: int, phase: Indices) -> SparseRates:
         """From each state with a rate above 0, to this phase of the level `rise` higher."""
         sources, size = np.flatnonzero(rates), len(self.present)
         targets = self._firsts[self.present[sources] + rise] + phase[sources]
-        return Moves(sources, targets, rates[sources].astype(float), (size, size))
+        return SparseRates(sources, targets, rates[sources].astype(float), (size, size))

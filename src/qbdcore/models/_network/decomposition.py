@@ -14,20 +14,20 @@ import numpy as np
 from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._numerics.accuracy import Accuracy, mismatch
 from qbdcore._numerics.graphs import class_labels
+from qbdcore._solvers.matching.stand_ins import DEFAULT_PHASES, stand_in
+from qbdcore._solvers.server_pool import state_count
 from qbdcore._types import Floats
-from qbdcore.fit._stand_ins import DEFAULT_PHASES, stand_in
 from qbdcore.models._network.layout import Layout, Origin
 from qbdcore.models._network.parts import DEPARTURE, OVERFLOW
 from qbdcore.models._network.solution import Found
 from qbdcore.models._network.stations import AsQueue, FromShares, StationSolution, WithReturns
 from qbdcore.models._queue.flows import ChainSolution
 from qbdcore.models._queue.model import Queue
-from qbdcore.models._queue.servers import state_count
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._families import Poisson, stream_of
 from qbdcore.streams._lumping import lumped
 from qbdcore.streams._map import MAP
-from qbdcore.streams._operations import in_turn
+from qbdcore.streams._process import in_turn
 
 # By default, a stream is given fewer phases where it would make a station's levels wider than this.
 _WIDEST_LEVEL = 500

@@ -17,8 +17,9 @@ import numpy as np
 from qbdcore._numerics.accuracy import audited, mismatch
 from qbdcore._numerics.graphs import reachable
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_stationary import class_distributions
+from qbdcore._solvers.server_pool import state_count
 from qbdcore._types import Floats, Indices
 from qbdcore.chains._ctmc import CTMC
 from qbdcore.chains._states import States
@@ -27,8 +28,7 @@ from qbdcore.models._network.parts import DEPARTURE, OVERFLOW, Station
 from qbdcore.models._network.solution import Found
 from qbdcore.models._network.stations import FromShares, StationSolution
 from qbdcore.models._queue.floor import Floor
-from qbdcore.models._queue.servers import state_count
-from qbdcore.streams._operations import added
+from qbdcore.streams._process import added
 
 _FIRST_HEIGHT, _SLIGHT = 8, 1e-4
 # These take about a second. A narrow chain has few states for each place of its longest station.
@@ -62,7 +62,7 @@ def by_joint_chain(layout: Layout, tolerance: float, *, if_cheap: bool) -> Found
     return None
 
 
-def chain_of(moves: Moves) -> CTMC:
+def chain_of(moves: SparseRates) -> CTMC:
     return CTMC._of(States(moves.size), moves, {})
 
 
@@ -118,11 +118,11 @@ class JointChain:
         }
         self._losing = set(layout.stations)  # at any other, a move that finds it full is left out
 
-    def moves(self) -> Moves:
+    def moves(self) -> SparseRates:
         parts = [self._everywhere(name, floor.advance) for name, floor in self._floors.items()]
         for name, stream in self._layout.sources.items():
             parts.append(self._everywhere(name, stream._epochs._silent))
-        return Moves.total([part.off_diagonal() for part in (*parts, *self._events(None))])
+        return SparseRates.total([part.off_diagonal() for part in (*parts, *self._events(None))])
 
     def start(self) -> Floats:
         """Nobody is present, each turn is the first, and the sources are in their steady state."""
@@ -154,7 +154,7 @@ class JointChain:
         offered = {name: float(np.sum(tally.arrivals[name])) for name in stations}
         return Found(stations, tally.admitted, audited("exact", residual)), offered
 
-    def _stationary(self, moves: Moves) -> tuple[Floats, float]:
+    def _stationary(self, moves: SparseRates) -> tuple[Floats, float]:
         """Turns can stay in step with a source or with each other, and then the start matters."""
         if self._layout.turns():
             # A customer who is lost at a cut must not put them out of step.
@@ -167,10 +167,10 @@ class JointChain:
             weights *= chain_of(moves).absorption_probabilities(initial=self.start())[labels]
         return weights, mismatch(moves.flow_from(weights), weights * moves.row_sums(), 1e-220)
 
-    def _events(self, tally: "_Tally | None") -> Iterator[Moves]:
+    def _events(self, tally: "_Tally | None") -> Iterator[SparseRates]:
         """The moves that each end of a service and each arrival make; with a tally, their flows."""
 
-        def fired(name: str, local: Moves) -> Moves:
+        def fired(name: str, local: SparseRates) -> SparseRates:
             moves = self._everywhere(name, local)
             return moves if tally is None else moves * tally.weights[moves.rows]
 
@@ -178,7 +178,7 @@ class JointChain:
             yield from self._routed(fired(name, floor.finish), (name, DEPARTURE), tally, False)
         for name, stream in self._layout.sources.items():
             # One customer at a time, so that all batches share their last steps.
-            parts: list[Moves] = []
+            parts: list[SparseRates] = []
             for batch in reversed(stream._batches):
                 moves = fired(name, batch)
                 if parts:
@@ -188,8 +188,8 @@ class JointChain:
             yield from parts
 
     def _routed(
-        self, moves: Moves, origin: Origin, tally: "_Tally | None", is_new: bool
-    ) -> Iterator[Moves]:
+        self, moves: SparseRates, origin: Origin, tally: "_Tally | None", is_new: bool
+    ) -> Iterator[SparseRates]:
         outlet = self._layout.outlet(*origin)
         if outlet.leaving:
             yield moves * outlet.leaving
@@ -204,8 +204,8 @@ class JointChain:
                 yield from self._arrived(turned.where(turns == turn), target, tally, is_new)
 
     def _arrived(
-        self, moves: Moves, name: str, tally: "_Tally | None", is_new: bool
-    ) -> Iterator[Moves]:
+        self, moves: SparseRates, name: str, tally: "_Tally | None", is_new: bool
+    ) -> Iterator[SparseRates]:
         floor, found = self._floors[name], self._digit(name, moves.columns)
         is_full = found >= floor.edges[-2]
         if tally is not None:
@@ -221,18 +221,22 @@ class JointChain:
         if is_full.any() and name in self._losing:
             yield from self._routed(moves.where(is_full), (name, OVERFLOW), tally, is_new)
 
-    def _everywhere(self, name: str, local: Moves) -> Moves:
+    def _everywhere(self, name: str, local: SparseRates) -> SparseRates:
         """The moves of one digit, whatever the others are."""
         after = self._strides[name]
         return (
-            Moves.identity(self.size // after // local.size).kron(local).kron(Moves.identity(after))
+            SparseRates.identity(self.size // after // local.size)
+            .kron(local)
+            .kron(SparseRates.identity(after))
         )
 
     def _digit(self, key: Hashable, states: Indices) -> Indices:
         return states // self._strides[key] % self._digits[key]
 
-    def _changed(self, moves: Moves, key: Hashable, by: Indices) -> Moves:
-        return Moves(moves.rows, moves.columns + by * self._strides[key], moves.values, moves.shape)
+    def _changed(self, moves: SparseRates, key: Hashable, by: Indices) -> SparseRates:
+        return SparseRates(
+            moves.rows, moves.columns + by * self._strides[key], moves.values, moves.shape
+        )
 
     def _moves_a_state(self) -> int:
         """Roughly, and without those that batches add."""

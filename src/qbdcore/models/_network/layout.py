@@ -14,7 +14,7 @@ from qbdcore._kernels.dense import MMatrix
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD
 from qbdcore._numerics.graphs import reachable
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import GeneralSolver
 from qbdcore._types import Floats, Mask
 from qbdcore.models._network.parts import DEPARTURE, OVERFLOW, Route, Station
@@ -108,7 +108,7 @@ class Layout:
                     seen.update(targets)
         return found
 
-    def routing(self, on: str) -> Moves:
+    def routing(self, on: str) -> SparseRates:
         """The share of each station's departures, or of its overflow, that goes to each."""
         entries = [
             (i, target, share)
@@ -117,7 +117,7 @@ class Layout:
         ]
         table, size = np.array(entries).reshape(-1, 3), len(self.stations)
         rows, columns = table[:, :2].T.astype(np.intp, order="C")
-        return Moves(rows, columns, table[:, 2].copy(), (size, size))
+        return SparseRates(rows, columns, table[:, 2].copy(), (size, size))
 
     def leaving(self, on: str) -> Floats:
         """And the share that goes to none."""
@@ -137,7 +137,7 @@ class Layout:
             )
         return self.passed_round(routing, slack)
 
-    def passed_round(self, routing: Moves, slack: Floats) -> Floats:
+    def passed_round(self, routing: SparseRates, slack: Floats) -> Floats:
         """The rate into each station, if the sources' customers go on by these shares."""
         if routing.size <= _MOST_DENSE_STATIONS:
             return MMatrix(routing.dense(), slack).solve_left(self.external)

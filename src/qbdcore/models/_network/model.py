@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ConvergenceError, ModelError, TooLargeError
 from qbdcore._numerics import checks
+from qbdcore._solvers.matching.stand_ins import kind_and_phases
 from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.fit._stand_ins import kind_and_phases
 from qbdcore.models._network.decomposition import Decomposition
 from qbdcore.models._network.jackson import by_product_form, is_jackson
 from qbdcore.models._network.joint import by_joint_chain

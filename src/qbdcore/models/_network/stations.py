@@ -7,7 +7,7 @@ import numpy as np
 
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import Listed
+from qbdcore.distributions._parts import FinitePart
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.models._network.parts import Station
 from qbdcore.models._queue.floor import Floor
@@ -96,7 +96,7 @@ class FromShares(_AsFound):
     ) -> None:
         self._set_flows(station, float(admissions.sum()), lost)
         masses = np.add.reduceat(shares, floor.edges[:-1])
-        self._set(customers=Count([Listed(masses)]), _floor=floor, _admissions=admissions)
+        self._set(customers=Count([FinitePart(masses)]), _floor=floor, _admissions=admissions)
         if not self._admitted:  # whoever came would find it empty
             self._set(_admissions=np.eye(1, floor.size)[0], mean_sojourn=station.service.mean())
 

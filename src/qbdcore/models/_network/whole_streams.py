@@ -10,7 +10,7 @@ from qbdcore.models._network.solution import Found
 from qbdcore.models._queue.flows import ChainSolution
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._map import MAP
-from qbdcore.streams._operations import every_nth
+from qbdcore.streams._process import every_nth
 
 # Of a station that another feeds.
 _WIDEST_LEVEL = 400

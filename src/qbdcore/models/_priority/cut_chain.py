@@ -13,21 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdcore._numerics.accuracy import Accuracy, audited, mismatch
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_stationary import class_distributions
-from qbdcore._types import Floats, Indices
-from qbdcore.chains._ctmc import CTMC
-from qbdcore.chains._states import States
-from qbdcore.models._priority.box import (
+from qbdcore._solvers.priority.box import (
     MOST_MULTIPLICATIONS,
-    Table,
+    JointTable,
     marginal,
     require_axes,
     require_box,
 )
-from qbdcore.models._priority.classes import Classes
-from qbdcore.models._priority.layers import Cost, Shape
-from qbdcore.models._priority.one_server import OneServer
+from qbdcore._solvers.priority.classes import PriorityRates
+from qbdcore._solvers.priority.layers import Cost, Shape
+from qbdcore._solvers.priority.one_server import OneServer
+from qbdcore._types import Floats, Indices
+from qbdcore.chains._ctmc import CTMC
+from qbdcore.chains._states import States
 
 # The steady state of a chain of this many states takes minutes.
 _MOST_STATES = 3e6
@@ -36,7 +36,7 @@ _FIRST_HEIGHT = 64
 
 
 class Cut(NamedTuple):
-    moves: Moves
+    moves: SparseRates
     cells: Indices  # each state's place in the flattened box; the first state is the empty one
     shape: Shape
 
@@ -45,7 +45,7 @@ class Cut(NamedTuple):
         return np.asarray(flat, float).reshape(self.shape)
 
 
-def cut_chain(classes: Classes, shape: Shape) -> Cut:
+def cut_chain(classes: PriorityRates, shape: Shape) -> Cut:
     require_axes(len(shape))
     size, c = math.prod(shape), classes.servers
     strides = size // np.cumprod(shape)
@@ -72,10 +72,10 @@ def cut_chain(classes: Classes, shape: Shape) -> Cut:
         started = size * (present.sum(axis=0) < c)
         replaced = size * strides[waits.argmax(axis=0)] * waits.any(axis=0)
 
-    def moves(rates: Floats, changes: Indices) -> Moves:
+    def moves(rates: Floats, changes: Indices) -> SparseRates:
         sources = np.flatnonzero(rates)
         targets = np.searchsorted(keys, (keys + changes)[sources])
-        return Moves(sources, targets, rates[sources], (len(keys), len(keys)))
+        return SparseRates(sources, targets, rates[sources], (len(keys), len(keys)))
 
     parts, ended = [], 1 if classes.preemptive else size + 1
     for k, stride in enumerate(strides):
@@ -83,10 +83,10 @@ def cut_chain(classes: Classes, shape: Shape) -> Cut:
             moves(classes.arrivals[k] * (present[k] < shape[k] - 1), stride * (1 + started))
         )
         parts.append(moves(classes.services[k] * serving[k], replaced - stride * ended))
-    return Cut(Moves.total(parts), cells, shape)
+    return Cut(SparseRates.total(parts), cells, shape)
 
 
-def _states(classes: Classes, shape: Shape) -> float:
+def _states(classes: PriorityRates, shape: Shape) -> float:
     size, c = math.prod(map(float, shape)), classes.servers
     if classes.preemptive or size > 1e9:
         return size
@@ -98,7 +98,7 @@ def _states(classes: Classes, shape: Shape) -> float:
     return float(ways[:c].sum() + lines[c:].sum())
 
 
-def _cost(classes: Classes, times: int, steps: float, shape: Shape) -> Cost:
+def _cost(classes: PriorityRates, times: int, steps: float, shape: Shape) -> Cost:
     """Of the steady state, if there are no times. A small chain is squared rather than stepped."""
     states, cells = _states(classes, shape), math.prod(map(float, shape))
     doubles = (50 * classes.size + 3 * times) * states + (times + classes.size) * cells
@@ -119,7 +119,7 @@ def arrivals_bound(mean: float, tolerance: float) -> int:
 class _Guide:
     """Guesses at the steady state, from one server with the speed of all."""
 
-    def __init__(self, classes: Classes) -> None:
+    def __init__(self, classes: PriorityRates) -> None:
         self._classes, self._pooled = classes, OneServer(classes.on_one_server(), 0)
         # How many times the mass at a far count lies at or beyond it.
         self.spreads = [1 + each.arrival_rate / each.sojourn_decay for each in self._pooled.delays]
@@ -159,7 +159,7 @@ def _widened(
         )
 
 
-def steady_table(classes: Classes, tolerance: float) -> Table:
+def steady_table(classes: PriorityRates, tolerance: float) -> JointTable:
     guide, residuals = _Guide(classes), []
 
     def solve(shape: Shape) -> list[Floats]:
@@ -174,12 +174,14 @@ def steady_table(classes: Classes, tolerance: float) -> Table:
     (joint,), (beyond,) = _widened(
         solve, guide.shape_at(tolerance), endless, guide.spreads, tolerance
     )
-    return Table(
+    return JointTable(
         classes, joint, Accuracy("sparse", audited("sparse", residuals[-1]).residual, beyond)
     )
 
 
-def bounds_at(classes: Classes, t: float, tolerance: float) -> tuple[Shape, Shape, list[float]]:
+def bounds_at(
+    classes: PriorityRates, t: float, tolerance: float
+) -> tuple[Shape, Shape, list[float]]:
     """For an empty start: a first box, one that surely suffices, and the spreads of `_Guide`."""
     means = np.array([min(rate * t, 1e18) for rate in classes.arrivals.tolist()])
     share = tolerance / classes.size
@@ -198,7 +200,7 @@ def bounds_at(classes: Classes, t: float, tolerance: float) -> tuple[Shape, Shap
     return tuple(first.tolist()), longest, spreads.tolist()
 
 
-def steps_until(classes: Classes, t: float) -> float:
+def steps_until(classes: PriorityRates, t: float) -> float:
     """About how many steps uniformisation takes, if it stops at the steady state."""
     if (idle := classes.idle()) > 0:
         t = min(t, 120 / (float(classes.services.min()) * idle**2))
@@ -206,7 +208,9 @@ def steps_until(classes: Classes, t: float) -> float:
     return t * float(classes.arrivals.sum() + busy * classes.services.max())
 
 
-def tables_by_uniformisation(classes: Classes, times: Floats, tolerance: float) -> list[Table]:
+def tables_by_uniformisation(
+    classes: PriorityRates, times: Floats, tolerance: float
+) -> list[JointTable]:
     steps = steps_until(classes, float(times.max()))
 
     def solve(shape: Shape) -> list[Floats]:
@@ -221,6 +225,6 @@ def tables_by_uniformisation(classes: Classes, times: Floats, tolerance: float) 
     bounds = bounds_at(classes, float(times.max()), tolerance / 2)
     joints, masses = _widened(solve, *bounds, tolerance / 2)
     return [
-        Table(classes, joint, Accuracy("uniformisation", abs(float(joint.sum()) - 1), beyond))
+        JointTable(classes, joint, Accuracy("uniformisation", abs(float(joint.sum()) - 1), beyond))
         for joint, beyond in zip(joints, masses, strict=True)
     ]

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD
+from qbdcore._solvers.priority.classes import PriorityRates
 from qbdcore._types import Floats
 from qbdcore._value import Value
-from qbdcore.models._priority.classes import Classes
 from qbdcore.models._priority.over_time import TIME_METHODS, PriorityAtTime, tables_at
 from qbdcore.models._priority.solution import METHODS, PrioritySolution
 
@@ -41,7 +41,7 @@ class PriorityQueue(Value):
     service_rates: Floats
     servers: int
     preemptive: bool
-    _classes: Classes
+    _classes: PriorityRates
 
     def __init__(
         self,
@@ -57,7 +57,7 @@ class PriorityQueue(Value):
         self._set(arrival_rates=arrivals, service_rates=services)
         self._set(servers=checks.size("servers", servers, least=1))
         self._set(preemptive=checks.flag("preemptive", preemptive))
-        self._set(_classes=Classes.of(arrivals, services, self.servers, self.preemptive))
+        self._set(_classes=PriorityRates.of(arrivals, services, self.servers, self.preemptive))
 
     def solve(self, method: str = "auto", tol: float = DEFAULT_OUTSIDE) -> PrioritySolution:
         """The steady state, by "first_passage", "matrix_analytic" or "sparse".

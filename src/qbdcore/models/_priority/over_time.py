@@ -5,14 +5,14 @@ import numpy as np
 from qbdcore._errors import ModelError
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
+from qbdcore._solvers.priority.box import JointTable
+from qbdcore._solvers.priority.classes import PriorityRates
+from qbdcore._solvers.priority.transforms import LEAST_ERROR, joint_by_inversion
+from qbdcore._solvers.priority.two_classes import OneClass
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
-from qbdcore.models._priority.box import Table
-from qbdcore.models._priority.classes import Classes
 from qbdcore.models._priority.cut_chain import bounds_at, steps_until, tables_by_uniformisation
 from qbdcore.models._priority.solution import checked_state
-from qbdcore.models._priority.transforms import LEAST_ERROR, joint_by_inversion
-from qbdcore.models._priority.two_classes import OneClass
 
 TIME_METHODS = ("auto", "uniformisation", "euler_inversion")
 # Beyond this many steps of uniformisation, inversion is the faster, with up to ten servers.
@@ -36,7 +36,7 @@ class ClassAtTime(Solution):
     customers: Count
     delay_probability: float
 
-    def __init__(self, table: Table, k: int) -> None:
+    def __init__(self, table: JointTable, k: int) -> None:
         self._set(customers=table.customers(k), delay_probability=table.delay_probability(k))
 
 
@@ -58,9 +58,9 @@ class PriorityAtTime(Solution):
     classes: tuple[ClassAtTime, ...]
     joint: Floats
     accuracy: Accuracy
-    _table: Table
+    _table: JointTable
 
-    def __init__(self, t: float, table: Table) -> None:
+    def __init__(self, t: float, table: JointTable) -> None:
         self._set(t=float(t), joint=table.joint, accuracy=table.accuracy, _table=table)
         self._set(classes=tuple(ClassAtTime(table, k) for k in range(table.classes.size)))
 
@@ -69,7 +69,9 @@ class PriorityAtTime(Solution):
         return self._table.probability(checked_state(state, len(self.classes)))
 
 
-def tables_at(classes: Classes, times: Floats, method: str, tolerance: float) -> list[Table]:
+def tables_at(
+    classes: PriorityRates, times: Floats, method: str, tolerance: float
+) -> list[JointTable]:
     active = classes.only(classes.arrivals > 0)
     invertible = classes.preemptive and active.size == 2
     if method == "euler_inversion" and not invertible:
@@ -92,11 +94,11 @@ def tables_at(classes: Classes, times: Floats, method: str, tolerance: float) ->
     ]
 
 
-def _by_inversion(classes: Classes, t: float, tolerance: float) -> Table:
+def _by_inversion(classes: PriorityRates, t: float, tolerance: float) -> JointTable:
     present = classes.arrivals > 0
     active, share = classes.only(present), max(tolerance, LEAST_ERROR) / 4
     first, (high, longest), _ = bounds_at(active, t, share)
     if active.idle(1) > 1e-9:  # from empty, the high class stays below its steady state
         high = min(high, int(OneClass(active, share).customers(0).isf(share)) + 1)
     joint, accuracy = joint_by_inversion(active, t, (high, first[1]), longest, tolerance)
-    return Table(classes, np.expand_dims(joint, np.flatnonzero(~present).tolist()), accuracy)
+    return JointTable(classes, np.expand_dims(joint, np.flatnonzero(~present).tolist()), accuracy)

@@ -4,9 +4,9 @@ import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
+from qbdcore._solvers.priority.classes import from_ratios
 from qbdcore._types import Floats
 from qbdcore._value import Value
-from qbdcore.models._priority.classes import from_ratios
 
 
 class Part(Value):

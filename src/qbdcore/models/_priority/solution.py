@@ -10,23 +10,23 @@ from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
+from qbdcore._solvers.priority.box import PrioritySolver, nobody, require_axes
+from qbdcore._solvers.priority.classes import PriorityRates
+from qbdcore._solvers.priority.delays import ClassTransforms
+from qbdcore._solvers.priority.distributions import ClassDuration
+from qbdcore._solvers.priority.layers import Shape
+from qbdcore._solvers.priority.one_server import OneServer
+from qbdcore._solvers.priority.two_classes import OneClass, TwoClasses
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
-from qbdcore.models._priority.box import Solver, nobody, require_axes
-from qbdcore.models._priority.classes import Classes
 from qbdcore.models._priority.cut_chain import steady_table
-from qbdcore.models._priority.delays import Delays
-from qbdcore.models._priority.distributions import ClassDuration
-from qbdcore.models._priority.layers import Shape
-from qbdcore.models._priority.one_server import OneServer
-from qbdcore.models._priority.two_classes import OneClass, TwoClasses
 
 METHODS = ("auto", "first_passage", "matrix_analytic", "sparse")
 # A class with this load changes nothing for the others, even under the heaviest load.
 _TRACE = 1e-40
 
 
-def _solver(classes: Classes, method: str, tolerance: float) -> Solver:
+def _solver(classes: PriorityRates, method: str, tolerance: float) -> PrioritySolver:
     """For classes that all have arrivals, or for one without."""
     applies = {
         "first_passage": classes.servers == 1,
@@ -62,12 +62,14 @@ class PriorityClass(Solution):
 
     throughput: float
     utilization: float
-    _classes: Classes
+    _classes: PriorityRates
     _k: int
-    _solver: Solver
+    _solver: PrioritySolver
     _tolerance: float
 
-    def __init__(self, classes: Classes, k: int, solver: Solver, tolerance: float) -> None:
+    def __init__(
+        self, classes: PriorityRates, k: int, solver: PrioritySolver, tolerance: float
+    ) -> None:
         self._set(_classes=classes, _k=k, _solver=solver, _tolerance=tolerance)
         self._set(throughput=float(classes.arrivals[k]) * classes.unit)
         self._set(utilization=float(classes.loads[k]))
@@ -83,7 +85,7 @@ class PriorityClass(Solution):
         return int(np.count_nonzero(self._classes.arrivals[: self._k]))
 
     @cached_property
-    def _with_arrivals(self) -> Solver:
+    def _with_arrivals(self) -> PrioritySolver:
         """A solver in which this class is at `_place`, if need be with a trace of arrivals."""
         classes, k = self._classes, self._k
         if classes.arrivals[k]:
@@ -129,8 +131,8 @@ class PriorityClass(Solution):
         return self._duration("sojourn")
 
     @cached_property
-    def _delays(self) -> Delays:
-        return Delays(self._classes, self._k)
+    def _delays(self) -> ClassTransforms:
+        return ClassTransforms(self._classes, self._k)
 
     def _duration(self, name: Literal["wait", "sojourn"]) -> Any:
         if self._classes.servers > 1:
@@ -156,9 +158,9 @@ class PrioritySolution(Solution):
     classes: tuple[PriorityClass, ...]
     utilization: float
     _solved: np.ndarray[Any, Any]
-    _solver: Solver
+    _solver: PrioritySolver
 
-    def __init__(self, classes: Classes, method: str, tolerance: float) -> None:
+    def __init__(self, classes: PriorityRates, method: str, tolerance: float) -> None:
         solved = classes.arrivals > 0
         solved[0] |= not solved.any()
         solver = _solver(classes.only(solved), method, tolerance)

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
+from qbdcore._solvers.priority.availability import availability
+from qbdcore._solvers.priority.box import JointTable
+from qbdcore._solvers.priority.stocking import StockSearch
 from qbdcore._value import Value
-from qbdcore.models._priority.availability import availability
-from qbdcore.models._priority.box import Table
 from qbdcore.models._priority.model import DEFAULT_OUTSIDE, PriorityQueue
 from qbdcore.models._priority.over_time import PriorityAtTime, tables_at
 from qbdcore.models._priority.part import Part
 from qbdcore.models._priority.solution import PrioritySolution
-from qbdcore.models._priority.stocking import Search
 
 _METHODS = ("auto", "first_passage")
 
@@ -113,7 +113,7 @@ class SpareParts(Value):
         checks.same_length("prices", len(costs), "parts", count)
         reorder, tol = checks.flag("reorder", reorder), checks.tolerance(tol, least=1e-12)
         self._require_stable()
-        search = Search(self._shop._classes, self.machines, self.parts, costs, funds, tol)
+        search = StockSearch(self._shop._classes, self.machines, self.parts, costs, funds, tol)
         best, optimal = search.best(reorder)
         model = SpareParts(machines=self.machines, parts=search.stocked(best.order, best.stocks))
         stocks = tuple(best.stocks[best.order.index(k)] for k in range(count))
@@ -180,7 +180,7 @@ class SparePartsAtTime(PriorityAtTime):
     _measures = ("availability", "classes")
     availability: float
 
-    def __init__(self, fleet: SpareParts, t: float, table: Table) -> None:
+    def __init__(self, fleet: SpareParts, t: float, table: JointTable) -> None:
         super().__init__(t, table)
         weighted = table.joint
         for part in reversed(fleet.parts):

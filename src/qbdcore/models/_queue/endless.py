@@ -17,18 +17,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._errors import TooLargeError
-from qbdcore._kernels.dense import product
+from qbdcore._kernels.dense import matmul
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
-from qbdcore._numerics.passage.methods import first_passage
-from qbdcore._numerics.passage.result import Blocks, minus_u
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import m_matrix_solver
+from qbdcore._solvers.passage.methods import first_passage
+from qbdcore._solvers.passage.result import Blocks, minus_u
 from qbdcore._types import Floats
+from qbdcore.distributions._absorbing_chain import AbsorbingChain
 from qbdcore.distributions._events import EventTail
-from qbdcore.distributions._parts import Endless
+from qbdcore.distributions._parts import InfinitePart
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases
 from qbdcore.distributions._pointwise import at_points, at_probabilities
 from qbdcore.models._queue.listed import ListedQueue
 from qbdcore.models._queue.rules import QueueRules
@@ -107,7 +107,7 @@ class EndlessLine:
         listed = ListedQueue(rules, last + 3 * group)
         moves, counts = listed.by_departures(listed.floor.present > 0)
         moves = moves * rules.service.mean()
-        marks = Moves.identity(moves.size) if of_time else moves.where(counts > 0)
+        marks = SparseRates.identity(moves.size) if of_time else moves.where(counts > 0)
         edges = listed.floor.edges[last + 1 + group * np.arange(-1, 3)] * listed.phases
         below, level, above = (range(edges[i], edges[i + 1]) for i in range(3))
         what = f"the moments of a busy period with levels of size {counted(len(level))}"
@@ -115,12 +115,12 @@ class EndlessLine:
         down, local, up = (moves.block(level, to).dense() for to in (below, level, above))
         local -= np.diag(moves.row_sums()[level])
         marked = marks.block(level, below).dense(), marks.block(level, level).dense()
-        returns = [product(up, g) for g in _passages(Blocks(down, local, up), *marked, order)]
+        returns = [matmul(up, g) for g in _passages(Blocks(down, local, up), *marked, order)]
 
         empty, busy = range(listed.phases), range(listed.phases, level.start)
         near_top = slice(-len(level), None)
         corner = len(busy) - len(level)
-        rates = moves.block(busy, busy) + Moves.from_dense(returns[0]).placed(
+        rates = moves.block(busy, busy) + SparseRates.from_dense(returns[0]).placed(
             corner, corner, len(busy)
         )
         solver = m_matrix_solver(rates.off_diagonal(), moves.block(busy, empty).row_sums())
@@ -129,7 +129,7 @@ class EndlessLine:
         for k in range(1, order + 1):
             earned = earning.flow_from(terms[-1])
             for i in range(1, k + 1):
-                earned[near_top] += product(returns[i], terms[k - i][near_top])
+                earned[near_top] += matmul(returns[i], terms[k - i][near_top])
             terms.append(solver.solve(earned))
         return [float((starts * term).sum() / starts.sum()) for term in terms]
 
@@ -145,14 +145,14 @@ def _passages(
     until_fall = minus_u(blocks, passage.returns, 0 * passage.escape)
     series = [passage.G]
     for k in range(1, order + 1):
-        known = product(marked_local, series[-1]) + marked_down * (k == 1)
+        known = matmul(marked_local, series[-1]) + marked_down * (k == 1)
         for i in range(1, k):
-            known += product(blocks.up, product(series[i], series[k - i]))
+            known += matmul(blocks.up, matmul(series[i], series[k - i]))
         total, left, right = until_fall.solve(known), until_fall.solve(blocks.up), passage.G
         while 1e-40 < left.max() < math.inf:
             right = right / right.sum(axis=1)[:, None]
-            total = total + product(product(left, total), right)
-            left, right = product(left, left), product(right, right)
+            total = total + matmul(matmul(left, total), right)
+            left, right = matmul(left, left), matmul(right, right)
         series.append(total)
     return series
 
@@ -166,7 +166,7 @@ class EndlessPeriod(PhaseType):
         self._set(_line=line)
 
     @cached_property
-    def _chain(self) -> Phases:  # type: ignore[override]
+    def _chain(self) -> AbsorbingChain:  # type: ignore[override]
         return self._line.period(self._line.cut)._chain
 
     @at_points
@@ -247,7 +247,7 @@ class EndlessPeriod(PhaseType):
         return EndlessPeriod, (self._line,)
 
 
-class EndlessServed(Endless):
+class EndlessServed(InfinitePart):
     """The customers of a busy period after the first."""
 
     def __init__(self, line: EndlessLine) -> None:

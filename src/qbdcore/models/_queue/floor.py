@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.server_pool import ServerPool, state_count
 from qbdcore._types import Floats, Indices
+from qbdcore.distributions._absorbing_chain import AbsorbingChain
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases
 from qbdcore.models._queue.rules import QueueRules
-from qbdcore.models._queue.servers import ServerPool, state_count
 
 _LEAST_CHANCE = 1e-300
 
@@ -31,7 +31,7 @@ class Floor:
         The probabilities of the next state once a customer is admitted; none from the top.
     """
 
-    def __init__(self, pool: ServerPool, service: Phases, servers: int, top: int) -> None:
+    def __init__(self, pool: ServerPool, service: AbsorbingChain, servers: int, top: int) -> None:
         self.pool, self.service, self.servers, self.top = pool, service, servers, top
         self.timed = float(service.initial.sum()) if service.atom else 1.0
         idle, busy = range(pool.edges[servers]), range(*pool.edges[servers : servers + 2])
@@ -43,22 +43,22 @@ class Floor:
         self.present = np.repeat(np.arange(top + 1), np.diff(self.edges))
         self.freed, self.all_busy = freed, range(busy.start, size)
 
-        def in_line(by_length: Moves, by_servers: Moves) -> Moves:
+        def in_line(by_length: SparseRates, by_servers: SparseRates) -> SparseRates:
             return by_length.kron(by_servers).placed(busy.start, busy.start, size)
 
-        def with_idle(moves: Moves, targets: range = idle) -> Moves:
+        def with_idle(moves: SparseRates, targets: range = idle) -> SparseRates:
             return moves.block(idle, targets).placed(0, 0, size)
 
-        same, waiting = Moves.identity(len(busy)), np.arange(lengths)
+        same, waiting = SparseRates.identity(len(busy)), np.arange(lengths)
         self.advance = with_idle(pool.advance) + in_line(
-            Moves.identity(lengths), pool.advance.block(busy, busy)
+            SparseRates.identity(lengths), pool.advance.block(busy, busy)
         )
-        self.abandon = in_line(Moves.shift(lengths, -1) * waiting[1:].astype(float), same)
-        self.join = Moves.total(
+        self.abandon = in_line(SparseRates.shift(lengths, -1) * waiting[1:].astype(float), same)
+        self.join = SparseRates.total(
             [
                 with_idle(pool.start, range(busy.stop)) * self.timed,
-                Moves.diagonal(np.full(len(idle), service.atom)).placed(0, 0, size),
-                in_line(Moves.shift(lengths, 1), same),
+                SparseRates.diagonal(np.full(len(idle), service.atom)).placed(0, 0, size),
+                in_line(SparseRates.shift(lengths, 1), same),
             ]
         )
         self.finish = with_idle(pool.finish)
@@ -69,13 +69,13 @@ class Floor:
                 service.atom ** waiting.astype(np.float64),
             )
             passing = passing[passing > _LEAST_CHANCE]
-            shortened = Moves.total(
-                [Moves.shift(lengths, -1 - k) * chance for k, chance in enumerate(passing)]
+            shortened = SparseRates.total(
+                [SparseRates.shift(lengths, -1 - k) * chance for k, chance in enumerate(passing)]
             )
             self.refill = ending @ pool.start.block(freed, busy)
             self.finish += in_line(shortened * self.timed, self.refill)
             self.finish += (
-                Moves.from_dense(passing[:, None])
+                SparseRates.from_dense(passing[:, None])
                 .kron(ending)
                 .placed(busy.start, freed.start, size)
             )
@@ -109,32 +109,34 @@ class Floor:
         chain = service._visited._chain
         return cls(ServerPool(chain, servers), chain, servers, top)
 
-    def serving(self, speeds: Floats, patience_rate: float) -> Moves:
+    def serving(self, speeds: Floats, patience_rate: float) -> SparseRates:
         """All moves but arrivals, given the speed for each number present."""
         moves = (self.advance + self.finish).scaled_rows(speeds[self.present])
         return moves + self.abandon * patience_rate if patience_rate else moves
 
-    def arrival(self, admissions: Floats) -> Moves:
+    def arrival(self, admissions: Floats) -> SparseRates:
         """What one arrival does, given the chance of admission for each number present."""
         return one_arrival(
             self.join, np.where(self.present < self.top, admissions[self.present], 0)
         )
 
 
-def one_arrival(join: Moves, admissions: Floats) -> Moves:
-    return join.scaled_rows(admissions) + Moves.diagonal(1 - admissions)
+def one_arrival(join: SparseRates, admissions: Floats) -> SparseRates:
+    return join.scaled_rows(admissions) + SparseRates.diagonal(1 - admissions)
 
 
-def with_stream(serving: Moves, arrival: Moves, silent: Moves, batches: Sequence[Moves]) -> Moves:
+def with_stream(
+    serving: SparseRates, arrival: SparseRates, silent: SparseRates, batches: Sequence[SparseRates]
+) -> SparseRates:
     """The chain whose states also hold the stream's phase. A batch arrives one by one."""
     parts, arrivals = [serving.kron_sum(silent), arrival.kron(batches[0])], arrival
     for batch in batches[1:]:
         arrivals = arrivals @ arrival
         parts.append(arrivals.kron(batch))
-    return Moves.total(parts).off_diagonal()
+    return SparseRates.total(parts).off_diagonal()
 
 
-def queue_moves(rules: QueueRules, floor: Floor) -> Moves:
+def queue_moves(rules: QueueRules, floor: Floor) -> SparseRates:
     serving = floor.serving(rules.speeds(floor.top), rules.patience_rate)
     arrival, stream = floor.arrival(rules.admissions(floor.top)), rules.arrivals
     return with_stream(serving, arrival, stream._epochs._silent, stream._batches)

@@ -9,6 +9,7 @@ import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics.checks import DEFAULT_TOLERANCE
+from qbdcore._solvers.server_pool import state_count
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.distributions._tails import DenseTail
@@ -16,12 +17,11 @@ from qbdcore.models._queue.endless import EndlessLine, EndlessPeriod, EndlessSer
 from qbdcore.models._queue.idle import Idle, idle
 from qbdcore.models._queue.listed import ListedQueue
 from qbdcore.models._queue.rules import QueueRules
-from qbdcore.models._queue.servers import state_count
 from qbdcore.models._queue.solution import QueueSolution
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._families import Poisson, stream_of
 from qbdcore.streams._map import MAP
-from qbdcore.streams._operations import Events, thinned
+from qbdcore.streams._process import ArrivalProcess, thinned
 
 # A capacity with up to this many states is never cut short.
 _FEW_STATES = 20_000
@@ -140,7 +140,7 @@ class ChainSolution(FlowSolution):
         self._set(_given=rules)
         return self
 
-    def _departure_events(self, tolerance: float, highest: float = math.inf) -> Events:
+    def _departure_events(self, tolerance: float, highest: float = math.inf) -> ArrivalProcess:
         if self._is_reversible:
             return Poisson(self.throughput)._events
         return self._listed(min(self._top(tolerance * self.customers.sf(0)), highest)).departures()

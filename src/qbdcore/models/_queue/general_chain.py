@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 from qbdcore._errors import ModelError, TooLargeError, UnstableError
 from qbdcore._numerics.cut import solve_to_a_cut
-from qbdcore._numerics.passage import low_rank
-from qbdcore._numerics.passage.methods import WAY_METHODS
-from qbdcore._types import Floats
-from qbdcore.chains._explicit_r import TEMPLATE_TOP, solve_by_explicit_r
-from qbdcore.chains._levels import (
+from qbdcore._solvers.explicit_r import TEMPLATE_TOP, solve_by_explicit_r
+from qbdcore._solvers.levels import (
     FINITE_METHODS,
-    Levels,
-    ShortChain,
+    LevelChain,
+    LevelDistribution,
     missing_levels,
     solve_endless,
     solve_finite,
 )
+from qbdcore._solvers.passage import low_rank
+from qbdcore._solvers.passage.methods import CROSSING_METHODS
+from qbdcore._solvers.server_pool import state_count
+from qbdcore._types import Floats
 from qbdcore.models._queue.floor import Floor, queue_moves
 from qbdcore.models._queue.rules import QueueRules
-from qbdcore.models._queue.servers import state_count
 
 # A capacity this near the servers, or with this few entries in its blocks, is never cut short.
 _SHORT_LINE, _FEW_ENTRIES = 1000, 2e6
@@ -28,7 +28,7 @@ _SHORT_LINE, _FEW_ENTRIES = 1000, 2e6
 
 class Solved(NamedTuple):
     floor: Floor
-    levels: Levels
+    levels: LevelDistribution
 
 
 def solve_chain(rules: QueueRules, method: str, tolerance: float) -> Solved:
@@ -37,7 +37,7 @@ def solve_chain(rules: QueueRules, method: str, tolerance: float) -> Solved:
     methods = ["auto", "level_reduction"]
     if repeats:
         methods = (
-            [*WAY_METHODS, methods[1]]
+            [*CROSSING_METHODS, methods[1]]
             if rules.capacity is None
             else [*FINITE_METHODS, "explicit_r"]
         )
@@ -50,18 +50,23 @@ def solve_chain(rules: QueueRules, method: str, tolerance: float) -> Solved:
     if not repeats or (method == "level_reduction" and rules.capacity is None):
         return solve_listed(rules, tolerance)
 
-    seam = int(rules.steady_from) + rules.batch
-    top = seam + 2 * rules.batch + 1
+    first_repeating = int(rules.steady_from) + rules.batch
+    top = first_repeating + 2 * rules.batch + 1
     if rules.capacity is None:
         floor, chain = _short_chain(rules, top)
         return Solved(
-            floor, solve_endless(chain._replace(seam=seam, missing=math.inf), method, tolerance)
+            floor,
+            solve_endless(
+                chain._replace(first_repeating=first_repeating, missing=math.inf), method, tolerance
+            ),
         )
     missing = missing_levels(method, rules.capacity - top)
     floor, chain = _short_chain(
         rules._replace(capacity=rules.capacity - missing), rules.capacity - missing
     )
-    return Solved(floor, solve_finite(chain._replace(seam=seam, missing=missing)))
+    return Solved(
+        floor, solve_finite(chain._replace(first_repeating=first_repeating, missing=missing))
+    )
 
 
 def solve_whole(rules: QueueRules, top: int) -> Solved:
@@ -99,18 +104,18 @@ def solve_listed(rules: QueueRules, tolerance: float) -> Solved:
     return solved
 
 
-def _short_chain(rules: QueueRules, top: int) -> tuple[Floor, ShortChain]:
+def _short_chain(rules: QueueRules, top: int) -> tuple[Floor, LevelChain]:
     floor = Floor.of(rules, top)
     return floor, chain_on(rules, floor)
 
 
-def chain_on(rules: QueueRules, floor: Floor) -> ShortChain:
+def chain_on(rules: QueueRules, floor: Floor) -> LevelChain:
     moves, edges = queue_moves(rules, floor), floor.edges * rules.arrivals.phases
     jump = rules.batch
     if rules.service._chain.atom:
         falls = floor.present[floor.finish.rows] - floor.present[floor.finish.columns]
         jump = max(jump, int(falls.max()))
-    return ShortChain(moves, edges, jump=jump)
+    return LevelChain(moves, edges, jump=jump)
 
 
 def _by_explicit_r(rules: QueueRules) -> Solved:

@@ -7,10 +7,10 @@ import numpy as np
 from qbdcore._kernels.qbd import CensoredLevels
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.stationary import stationary_distributions
+from qbdcore._solvers.levels import LevelChain
 from qbdcore._types import Floats
-from qbdcore.chains._levels import ShortChain
+from qbdcore.distributions._absorbing_chain import AbsorbingChain
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases
 from qbdcore.models._queue.general_chain import solve_chain
 from qbdcore.models._queue.listed import ListedQueue
 from qbdcore.models._queue.rules import QueueRules
@@ -30,7 +30,7 @@ def idle(rules: QueueRules, top: float, tolerance: float) -> Idle:
     if phases == 1:
         chain = ListedQueue(rules, rules.servers).chain
         leaving = chain.moves.row_sums()[:1]
-        period = Phases(np.ones(1), 0.0, chain.moves.block(range(1), range(1)), leaving)
+        period = AbsorbingChain(np.ones(1), 0.0, chain.moves.block(range(1), range(1)), leaving)
         return Idle(PhaseType._of(period), np.ones(1))
     levels = solve_chain(rules, "auto", tolerance).levels
     chain, weights = levels.chain, levels.weights
@@ -41,11 +41,13 @@ def idle(rules: QueueRules, top: float, tolerance: float) -> Idle:
     starts = chain.moves.block(busy, empty).flow_from(weights[phases:] / weights[:phases].sum())
     exits = chain.moves.block(empty, busy).row_sums()
     sparse = rules.arrivals._epochs._sparse
-    period = Phases(starts / starts.sum(), 0.0, chain.moves.block(empty, empty), exits, sparse)
+    period = AbsorbingChain(
+        starts / starts.sum(), 0.0, chain.moves.block(empty, empty), exits, sparse
+    )
     return Idle(PhaseType._of(period), weights[:phases] / weights[:phases].sum())
 
 
-def _given_few_present(chain: ShortChain) -> Floats:
+def _given_few_present(chain: LevelChain) -> Floats:
     """The distribution on the levels from which one move can empty the queue."""
     groups = np.concatenate([[0], chain.edges[:-1][chain.jump + 1 :: chain.jump], chain.edges[-1:]])
     sizes = np.diff(groups)

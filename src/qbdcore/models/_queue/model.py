@@ -7,21 +7,21 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore._numerics.passage.methods import METHODS
+from qbdcore._solvers.levels import FINITE_METHODS
+from qbdcore._solvers.mg1.regenerative import RegenerativeSolution
+from qbdcore._solvers.passage.methods import METHODS
 from qbdcore._value import Value
-from qbdcore.chains._levels import FINITE_METHODS
+from qbdcore.distributions._absorbing_chain import repeated
 from qbdcore.distributions._general import GeneralDuration, is_general
 from qbdcore.distributions._phase_type import PhaseType, duration, positive_duration
-from qbdcore.distributions._phases import repeated
 from qbdcore.models._over_time import Listing, counts_at, in_line
 from qbdcore.models._queue.floor import Floor, queue_moves
 from qbdcore.models._queue.flows import ChainSolution, FlowSolution
 from qbdcore.models._queue.general import GeneralSolution
-from qbdcore.models._queue.regenerative import RegenerativeSolution
 from qbdcore.models._queue.rules import (
-    ByNumber,
-    ByNumberLike,
     QueueRules,
+    StateDependent,
+    StateDependentLike,
     needs_a_fit,
     patience_rate,
     require_stable,
@@ -82,11 +82,11 @@ class Queue(Value):
     servers: int
     capacity: int | None
     patience: PhaseType | None
-    admission: ByNumberLike
-    speed: ByNumberLike
+    admission: StateDependentLike
+    speed: StateDependentLike
     feedback: float
-    _admission: ByNumber
-    _speed: ByNumber
+    _admission: StateDependent
+    _speed: StateDependent
 
     def __init__(
         self,
@@ -96,12 +96,12 @@ class Queue(Value):
         servers: int = 1,
         capacity: int | None = None,
         patience: PhaseType | None = None,
-        admission: ByNumberLike = 1.0,
-        speed: ByNumberLike = 1.0,
+        admission: StateDependentLike = 1.0,
+        speed: StateDependentLike = 1.0,
         feedback: float = 0.0,
     ) -> None:
-        admitting = ByNumber("admission", admission, checks.probability, least=0)
-        pace = ByNumber("speed", speed, checks.positive, least=1)
+        admitting = StateDependent("admission", admission, checks.probability, least=0)
+        pace = StateDependent("speed", speed, checks.positive, least=1)
         servers, capacity = servers_and_capacity(servers, capacity)
         self._set(
             arrivals=stream("arrivals", arrivals),

@@ -14,10 +14,10 @@ from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._map import MAP
 
-ByNumberLike: TypeAlias = float | Sequence[float] | Callable[[int], float]
+StateDependentLike: TypeAlias = float | Sequence[float] | Callable[[int], float]
 
 
-class ByNumber:
+class StateDependent:
     """A value for each number present: a constant, a list whose last entry goes on, or a function.
 
     Nothing is asked of it below `least`.
@@ -70,8 +70,8 @@ class QueueRules(NamedTuple):
     servers: int
     capacity: int | None
     patience_rate: float
-    admission: ByNumber
-    speed: ByNumber | None  # None if it is constant
+    admission: StateDependent
+    speed: StateDependent | None  # None if it is constant
 
     @property
     def batch(self) -> int:

@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from qbdcore._kernels.dense import product
+from qbdcore._kernels.dense import matmul
 from qbdcore._numerics.accuracy import audited
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats
+from qbdcore.distributions._absorbing_chain import AbsorbingChain
 from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import Listed
+from qbdcore.distributions._parts import FinitePart
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases
 from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._queue.flows import ChainSolution
 from qbdcore.models._queue.unlimited_chain import Equilibrium, equilibrium
@@ -48,7 +48,7 @@ class UnlimitedSolution(ChainSolution):
         busy = (present * flows.head).sum() / servers + tail.mass
         residuals = flows.residual, tail_residual, abs(idle / (1 - load) - 1), abs(busy / load - 1)
         self._set(
-            customers=Count([Listed(flows.head), tail]),
+            customers=Count([FinitePart(flows.head), tail]),
             _tail=tail,
             throughput=arrivals.rate,
             utilization=load,
@@ -60,8 +60,8 @@ class UnlimitedSolution(ChainSolution):
     def waiting(self) -> Count:
         tail = self._tail
         nobody = self._flows.head.sum() + (tail.start * tail.exits).sum()
-        beyond = DenseTail(product(tail.start, tail.step), tail.step, tail.exits)
-        return Count([Listed(np.array([nobody])), beyond])
+        beyond = DenseTail(matmul(tail.start, tail.step), tail.step, tail.exits)
+        return Count([FinitePart(np.array([nobody])), beyond])
 
     @cached_property
     def delay_probability(self) -> float:
@@ -82,19 +82,19 @@ class UnlimitedSolution(ChainSolution):
             return self._without_instant_services().wait
         flows, pool = self._flows, self._flows.pool
         busy, freed = pool.all_busy, pool.one_idle
-        same_way = Moves.identity(len(flows.ratio) // len(busy))
+        same_way = SparseRates.identity(len(flows.ratio) // len(busy))
         advance = pool.advance.block(busy, busy).kron(same_way)
         finish = pool.finish.block(busy, freed).kron(same_way)
         start = pool.start.block(freed, busy).kron(same_way)
         # Transposed, so that the sparse factors stand on the left.
-        after_finish = product(finish.transposed().dense(), flows.ratio.T)
-        rates = product(start.transposed().dense(), after_finish).T + advance.dense()
+        after_finish = matmul(finish.transposed().dense(), flows.ratio.T)
+        rates = matmul(start.transposed().dense(), after_finish).T + advance.dense()
 
         rises = self._rises
-        moves = Moves.from_dense(rates * rises / rises[:, None]).off_diagonal()
+        moves = SparseRates.from_dense(rates * rises / rises[:, None]).off_diagonal()
         arrivals = self._delayed.sum() + flows.undelayed
         initial, atom = self._delayed / arrivals, flows.undelayed / arrivals
-        return PhaseType._of(Phases(initial, float(atom), moves, finish.row_sums() / rises))
+        return PhaseType._of(AbsorbingChain(initial, float(atom), moves, finish.row_sums() / rises))
 
     @cached_property
     def sojourn(self) -> PhaseType:
@@ -109,7 +109,7 @@ class UnlimitedSolution(ChainSolution):
     @cached_property
     def _delayed(self) -> Floats:
         """The rate of delayed arrivals, by the way up of the first in their run."""
-        return product(self._flows.entries, self._flows.ratio) * self._rises
+        return matmul(self._flows.entries, self._flows.ratio) * self._rises
 
     def _without_instant_services(self) -> "UnlimitedSolution":
         """Customers who need no service delay nobody, and wait as long as the others."""

@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbdcore._kernels.dense import product
-from qbdcore._numerics.boundary import level_weights
+from qbdcore._kernels.dense import matmul
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
-from qbdcore._numerics.passage import hypoexponential, low_rank
-from qbdcore._numerics.passage.low_rank import Crossings, Factors
-from qbdcore._numerics.passage.ways import ascent, excursions_by
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import BlockSolver
+from qbdcore._solvers.boundary import level_weights
+from qbdcore._solvers.passage import hypoexponential, low_rank
+from qbdcore._solvers.passage.crossings import ascent, excursions_by
+from qbdcore._solvers.passage.low_rank import Factors, LevelVisit
+from qbdcore._solvers.server_pool import ServerPool, state_count
 from qbdcore._types import Floats
-from qbdcore.distributions._phases import Phases
-from qbdcore.models._queue.servers import ServerPool, state_count
+from qbdcore.distributions._absorbing_chain import AbsorbingChain
 from qbdcore.streams._map import MAP
 
 
@@ -39,7 +39,7 @@ class Equilibrium(NamedTuple):
 
 
 def equilibrium(
-    arrivals: MAP, service: Phases, servers: int, method: str, tolerance: float
+    arrivals: MAP, service: AbsorbingChain, servers: int, method: str, tolerance: float
 ) -> Equilibrium:
     # The shares of customers whose service takes some time and none; each has its own digits.
     timed, instant = float(service.initial.sum()) if service.atom else 1.0, service.atom
@@ -61,12 +61,12 @@ def equilibrium(
 
     # A customer whose service takes no time leaves at once, if a server is idle.
     start = pool.start.block(pool.one_idle, pool.all_busy)
-    entering = start.kron(Moves.from_dense(timed * arrival.left)).dense()
+    entering = start.kron(SparseRates.from_dense(timed * arrival.left)).dense()
     edges = pool.edges[:-1] * arrivals.phases
     moves = _boundary_moves(arrivals._thinned(timed, instant) if instant else arrivals, pool)
-    weights, imbalance = level_weights(moves, edges, product(entering, above.returns))
+    weights, imbalance = level_weights(moves, edges, matmul(entering, above.returns))
 
-    entries = product(weights[edges[-2] :], entering)
+    entries = matmul(weights[edges[-2] :], entering)
     total = weights.sum() + (entries * above.times).sum()
     by_stream_phase = weights.reshape(-1, arrivals.phases).sum(axis=0)
     return Equilibrium(
@@ -82,7 +82,9 @@ def equilibrium(
     )
 
 
-def _require_room(stream_phases: int, stream_ways: int, service: Phases, servers: int) -> None:
+def _require_room(
+    stream_phases: int, stream_ways: int, service: AbsorbingChain, servers: int
+) -> None:
     k = len(service.exits)
     busy = state_count(k, servers)
     phases, rises = stream_phases * busy, stream_ways * busy
@@ -101,7 +103,7 @@ def _require_room(stream_phases: int, stream_ways: int, service: Phases, servers
     )
 
 
-def _single_server(arrival_rate: float, service: Phases, pool: ServerPool) -> Equilibrium:
+def _single_server(arrival_rate: float, service: AbsorbingChain, pool: ServerPool) -> Equilibrium:
     offered = arrival_rate / (service.moves.row_sums() + service.exits)
     r, empty = hypoexponential.rate_matrix(offered), hypoexponential.empty_probability(offered)
     return Equilibrium(
@@ -119,17 +121,20 @@ def _single_server(arrival_rate: float, service: Phases, pool: ServerPool) -> Eq
 
 def _visit(
     arrivals: MAP, arrival: Factors, pool: ServerPool, timed: float, instant: float
-) -> Crossings:
+) -> LevelVisit:
     """One visit to a level with all servers busy."""
     busy, freed = pool.all_busy, pool.one_idle
-    same_stream, same_servers = Moves.identity(arrivals.phases), Moves.identity(len(busy))
+    same_stream, same_servers = (
+        SparseRates.identity(arrivals.phases),
+        SparseRates.identity(len(busy)),
+    )
     local = pool.advance.block(busy, busy).kron_sum(arrivals._silent)
     finish = pool.finish.block(busy, freed).kron(same_stream).dense()
-    arrive = same_servers.kron(Moves.from_dense(arrival.left)).dense()
+    arrive = same_servers.kron(SparseRates.from_dense(arrival.left)).dense()
     ways_out = np.column_stack([finish, arrive, np.ones(local.size)])
     visit = low_rank.crossings(
         pool.start.block(freed, busy).kron(same_stream).dense(),
-        same_servers.kron(Moves.from_dense(arrival.right)).dense(),
+        same_servers.kron(SparseRates.from_dense(arrival.right)).dense(),
         BlockSolver(local, ways_out[:, :-1].sum(axis=1)).solve(ways_out),
     )
     if instant:
@@ -141,7 +146,7 @@ def _visit(
     return visit
 
 
-def _boundary_moves(arrivals: MAP, pool: ServerPool) -> Moves:
+def _boundary_moves(arrivals: MAP, pool: ServerPool) -> SparseRates:
     """The moves among the levels with a server idle."""
     states = pool.some_idle
     serving = (pool.advance + pool.finish).block(states, states)

@@ -6,9 +6,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks
+from qbdcore._solvers.routing.methods import METHODS, RoutedQueues, RoutingRates
+from qbdcore._solvers.routing.sojourn import ErlangMixture, QueueSojourn
 from qbdcore._value import Value
-from qbdcore.models._routing.routed import METHODS, Rates, Routed
-from qbdcore.models._routing.sojourn import Sojourn, Visit
 from qbdcore.models._routing.solution import OneQueue, TwoQueues, two_rates
 from qbdcore.models._routing.transient import queues_at
 
@@ -60,7 +60,7 @@ class ParallelQueues(Value):
         `tol` is the mass that may lie outside `joint`, and beyond the cut if there is one.
         """
         method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol, least=1e-300)
-        return ParallelQueuesSolution(Routed(self._rates(), method, tol))
+        return ParallelQueuesSolution(RoutedQueues(self._rates(), method, tol))
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """The counts at time t, or a list of them for several times.
@@ -70,9 +70,9 @@ class ParallelQueues(Value):
         """
         return queues_at(self._rates(), t, tol)
 
-    def _rates(self) -> Rates:
+    def _rates(self) -> RoutingRates:
         weights = self.service_rates if self.routing == "shortest_delay" else (1.0, 1.0)
-        return Rates(self.arrival_rate, self.service_rates, weights, self.tie).checked()
+        return RoutingRates(self.arrival_rate, self.service_rates, weights, self.tie).checked()
 
 
 class OrderedQueue(OneQueue):
@@ -81,9 +81,9 @@ class OrderedQueue(OneQueue):
     _measures = ("customers", "sojourn", "throughput", "utilization")
 
     @cached_property
-    def sojourn(self) -> Sojourn:
+    def sojourn(self) -> ErlangMixture:
         """Of the customers who join it."""
-        return Sojourn([Visit(1.0, self._rate, self._marginal)])
+        return ErlangMixture([QueueSojourn(1.0, self._rate, self._marginal)])
 
 
 class ParallelQueuesSolution(TwoQueues[OrderedQueue]):
@@ -104,12 +104,14 @@ class ParallelQueuesSolution(TwoQueues[OrderedQueue]):
 
     _measures = ("queues", "sojourn", "mean_sojourn", "throughput")
 
-    def __init__(self, routed: Routed) -> None:
+    def __init__(self, routed: RoutedQueues) -> None:
         marginals, rates = routed.state.marginals, routed.rates
         queues = tuple(OrderedQueue(marginals[k], rates.services[k], k, routed) for k in (0, 1))
         self._set(queues=queues, throughput=rates.arrival, accuracy=routed.accuracy)
 
     @cached_property
-    def sojourn(self) -> Sojourn:
+    def sojourn(self) -> ErlangMixture:
         total = sum(queue.throughput for queue in self.queues)
-        return Sojourn([Visit(q.throughput / total, q._rate, q._marginal) for q in self.queues])
+        return ErlangMixture(
+            [QueueSojourn(q.throughput / total, q._rate, q._marginal) for q in self.queues]
+        )

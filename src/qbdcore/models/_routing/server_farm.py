@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
+from qbdcore._solvers.routing.methods import METHODS, RoutedQueues, RoutingRates
+from qbdcore._solvers.routing.single_queue import single_queues
 from qbdcore._value import Value
 from qbdcore.distributions._general import GeneralDuration, is_general
 from qbdcore.distributions._phase_type import PhaseType, duration
-from qbdcore.models._routing.routed import METHODS, Rates, Routed
-from qbdcore.models._routing.single_queue import single_queues
 from qbdcore.models._routing.solution import OneQueue, TwoQueues, two_rates
 from qbdcore.models._routing.transient import queues_at
 
@@ -70,10 +70,10 @@ class ServerFarm(Value):
             )
         return queues_at(self._rates(), t, tol)
 
-    def _rates(self) -> Rates:
+    def _rates(self) -> RoutingRates:
         mean = _mean(self.job_size)
         services = self.speeds[0] / mean, self.speeds[1] / mean
-        return Rates(self.arrival_rate, services, self.speeds, 0.5).checked()
+        return RoutingRates(self.arrival_rate, services, self.speeds, 0.5).checked()
 
 
 class ServerFarmSolution(TwoQueues[OneQueue]):
@@ -99,7 +99,7 @@ class ServerFarmSolution(TwoQueues[OneQueue]):
         if method == "single_queue":
             routed, (marginals, accuracy) = None, single_queues(rates)
         else:
-            routed = Routed(rates, method, tolerance)
+            routed = RoutedQueues(rates, method, tolerance)
             marginals, accuracy = list(routed.state.marginals), routed.accuracy
         self._set(
             queues=tuple(OneQueue(marginals[k], rates.services[k], k, routed) for k in (0, 1)),

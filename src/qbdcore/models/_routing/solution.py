@@ -11,11 +11,11 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
+from qbdcore._solvers.routing.marginal import Marginal
+from qbdcore._solvers.routing.methods import RoutedQueues
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._pointwise import shaped_like
-from qbdcore.models._routing.marginal import Marginal
-from qbdcore.models._routing.routed import Routed
 
 
 class OneQueue(Solution):
@@ -34,10 +34,12 @@ class OneQueue(Solution):
     _measures = ("customers", "throughput", "utilization", "mean_sojourn")
     _marginal: Marginal
     _rate: float
-    _routed: Routed | None  # None if the marginal is all there is
+    _routed: RoutedQueues | None  # None if the marginal is all there is
     _number: int
 
-    def __init__(self, marginal: Marginal, rate: float, number: int, routed: Routed | None) -> None:
+    def __init__(
+        self, marginal: Marginal, rate: float, number: int, routed: RoutedQueues | None
+    ) -> None:
         self._set(_marginal=marginal, _rate=rate, _number=number, _routed=routed)
 
     @property
@@ -125,7 +127,7 @@ class TwoQueues(JointMeasures, Generic[_Queue]):
         """By Little's law."""
         return sum(queue.customers.mean() for queue in self.queues) / self.throughput
 
-    def _lengths(self) -> Routed:
+    def _lengths(self) -> RoutedQueues:
         if (routed := self.queues[0]._routed) is None:
             raise ModelError(
                 "single_queue treats each queue alone, so it has no joint distribution. "

@@ -13,17 +13,17 @@ from numpy.typing import ArrayLike
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.routing.methods import RoutedQueues, RoutingRates, require_joint
+from qbdcore._solvers.routing.result import NEGLIGIBLE_FALL
+from qbdcore._solvers.routing.staircase import whole_weights
 from qbdcore._types import Floats, Indices
 from qbdcore.chains._ctmc import CTMC
 from qbdcore.chains._states import States
 from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import Listed
+from qbdcore.distributions._parts import FinitePart
 from qbdcore.models._over_time import Counts
-from qbdcore.models._routing.routed import Rates, Routed, require_joint
 from qbdcore.models._routing.solution import JointMeasures, Lengths
-from qbdcore.models._routing.staircase import whole_weights
-from qbdcore.models._routing.steady import NEGLIGIBLE_FALL
 
 _EDGES = 3
 _BYTES_A_STATE = 600
@@ -56,13 +56,13 @@ class QueuesAtTime(JointMeasures):
         return self._found
 
 
-def queues_at(rates: Rates, t: ArrayLike, tol: float) -> Any:
+def queues_at(rates: RoutingRates, t: ArrayLike, tol: float) -> Any:
     """The counts at one time, or a list of them for several."""
     given, tolerance = checks.times("t", t), checks.tolerance(tol, least=1e-14)
     times = given.ravel().tolist()
     found: dict[float, Lengths] = {}
     if max(times, default=0) > _RELAXATIONS * _pooled_relaxation(rates):
-        steady = Routed(rates, "auto", tolerance)
+        steady = RoutedQueues(rates, "auto", tolerance)
         found = {time: steady for time in times if time > _RELAXATIONS * relaxation_time(steady)}
     if early := sorted(set(times) - set(found)):
         found |= zip(early, _followed(rates, early, tolerance), strict=True)
@@ -70,13 +70,13 @@ def queues_at(rates: Rates, t: ArrayLike, tol: float) -> Any:
     return answers if given.ndim else answers[0]
 
 
-def relaxation_time(steady: Routed) -> float:
+def relaxation_time(steady: RoutedQueues) -> float:
     """That of one server with both rates, and the time for each queue to be served on its own."""
     queues = zip(steady.counts, steady.rates.services, strict=True)
     return _pooled_relaxation(steady.rates) + sum((1 + x.mean()) / rate for x, rate in queues)
 
 
-def _pooled_relaxation(rates: Rates) -> float:
+def _pooled_relaxation(rates: RoutingRates) -> float:
     if rates.load > HIGHEST_LOAD:
         return math.inf
     return 1 / sum(rates.services) / (1 - math.sqrt(rates.load)) ** 2
@@ -88,7 +88,7 @@ class _Band:
     They are listed by the first queue's length, and then by the second's.
     """
 
-    def __init__(self, rates: Rates, steps: int, widths: list[int]) -> None:
+    def __init__(self, rates: RoutingRates, steps: int, widths: list[int]) -> None:
         self.rates = rates
         what = f"following the queues to {counted(steps)} customers"
         require_memory(_BYTES_A_STATE * steps, what, "Ask for an earlier time.")
@@ -123,8 +123,8 @@ class _Band:
         ):
             sources = np.flatnonzero(values)
             targets = self.place(first[sources], second[sources])
-            parts.append(Moves(sources, targets, values[sources].astype(float), shape))
-        return CTMC._of(States(shape[0]), Moves.total(parts), {})
+            parts.append(SparseRates(sources, targets, values[sources].astype(float), shape))
+        return CTMC._of(States(shape[0]), SparseRates.total(parts), {})
 
 
 class _OnBand:
@@ -133,7 +133,7 @@ class _OnBand:
     def __init__(self, band: _Band, found: Floats) -> None:
         self._band, self._inside = band, found[: band.size]
         marginals = (np.bincount(n, self._inside).astype(float) for n in band.lengths)
-        self.counts = tuple(Count([Listed(marginal)]) for marginal in marginals)
+        self.counts = tuple(Count([FinitePart(marginal)]) for marginal in marginals)
         lost = float(found[band.size :].sum())
         self.accuracy = Accuracy("uniformisation", abs(float(found.sum()) - 1), lost)
 
@@ -148,7 +148,7 @@ class _OnBand:
         return joint
 
 
-def _followed(rates: Rates, times: list[float], tolerance: float) -> list[_OnBand]:
+def _followed(rates: RoutingRates, times: list[float], tolerance: float) -> list[_OnBand]:
     steps = _likely_steps(rates, times[-1])
     # A queue lags by one more only if its own service comes before any other event.
     pairs = rates.services, rates.services[::-1]
@@ -164,7 +164,7 @@ def _followed(rates: Rates, times: list[float], tolerance: float) -> list[_OnBan
         widths = [width * (1 + crossed) for width, crossed in zip(widths, at_sides, strict=True)]
 
 
-def _likely_steps(rates: Rates, time: float) -> int:
+def _likely_steps(rates: RoutingRates, time: float) -> int:
     """More customers than one server with both rates would have had by this time."""
     capacity = sum(rates.services)
     steps = max(rates.arrival - capacity, 0) * time + 8 * math.sqrt(2 * rates.arrival * time)

@@ -8,20 +8,20 @@ from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.separation.expansion import ProductForms
+from qbdcore._solvers.separation.servers import TwoPhaseServers, among_alike
 from qbdcore._types import Floats
 from qbdcore._value import Value
 from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import Listed
+from qbdcore.distributions._parts import FinitePart
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.models._many_servers.arguments import rate_or_zero, stable_load
-from qbdcore.models._separable.expansion import ProductForms
 from qbdcore.models._separable.journey import duration_of
-from qbdcore.models._separable.planes import Planes, among_alike
 from qbdcore.models._separable.station import (
     LabelledSolution,
     Problem,
-    Station,
+    ServerStates,
     checked_options,
     poisson_rates,
 )
@@ -95,9 +95,9 @@ class BreakdownQueue(Value):
             self.arrivals.rate / self.service_rate * (1 + self.failure_rate / self.repair_rate)
         )
         load = stable_load(offered, self.servers, when="with the time lost to repairs, ")
-        planes: Planes | str = "the arrivals are not Poisson"
+        planes: TwoPhaseServers | str = "the arrivals are not Poisson"
         if (batches := poisson_rates(self.arrivals)) is not None:
-            planes = Planes.of([self._one_server()], [self.servers], batches)
+            planes = TwoPhaseServers.of([self._one_server()], [self.servers], batches)
         problem = Problem(self._station(), self.arrivals, load, planes)
         return BreakdownSolution(self, problem, method, tol)
 
@@ -110,16 +110,18 @@ class BreakdownQueue(Value):
         switching = np.array([[0, self.repair_rate], [self.failure_rate, 0]])
         return {0: switching, -1: np.diag([0, self.service_rate])}
 
-    def _station(self) -> Station:
+    def _station(self) -> ServerStates:
         servers, phases = self.servers, self.servers + 1
         require_memory(2000 * phases**2, f"{counted(servers)} servers", "Use fewer servers.")
         advance, finish = (among_alike(block, servers) for block in self._one_server().values())
         present, working = np.divmod(np.arange(phases**2), phases)
         in_service = np.minimum(present, working)
-        departures = Moves.shift(phases**2, -phases).scaled_rows(self.service_rate * in_service)
-        serving = Moves.identity(phases).kron(advance) + departures
-        join = Moves.shift(phases**2, phases)
-        return Station(serving, join, present, in_service, present >= working, advance, finish)
+        departures = SparseRates.shift(phases**2, -phases).scaled_rows(
+            self.service_rate * in_service
+        )
+        serving = SparseRates.identity(phases).kron(advance) + departures
+        join = SparseRates.shift(phases**2, phases)
+        return ServerStates(serving, join, present, in_service, present >= working, advance, finish)
 
 
 class BreakdownSolution(LabelledSolution):
@@ -161,7 +163,7 @@ class BreakdownSolution(LabelledSolution):
 
     @cached_property
     def servers_working(self) -> Count:
-        return Count([Listed(self._shares.reshape(-1, self._model.servers + 1).sum(axis=0))])
+        return Count([FinitePart(self._shares.reshape(-1, self._model.servers + 1).sum(axis=0))])
 
     @cached_property
     def waiting(self) -> Count:
@@ -169,7 +171,7 @@ class BreakdownSolution(LabelledSolution):
         rows = self._by_label(range(cut + servers))
         lengths = np.subtract.outer(np.arange(len(rows)), np.arange(servers + 1)).clip(0)
         short = np.bincount(lengths.ravel(), rows.ravel())[:cut].astype(float)
-        return Count([Listed(short), self._steady.tail.part(self._labels)])
+        return Count([FinitePart(short), self._steady.tail.part(self._labels)])
 
     @cached_property
     def sojourn(self) -> PhaseType:

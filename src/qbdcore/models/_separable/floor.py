@@ -12,7 +12,7 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.graphs import reachable
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices
 from qbdcore.chains._rules import Rules, explore
 from qbdcore.models._separable.strip import Strip
@@ -21,7 +21,7 @@ _MOST_STATES = 500_000
 
 
 class Floor(NamedTuple):
-    moves: Moves
+    moves: SparseRates
     levels: Indices
     numbers: dict[Any, int]  # of the states below level 0
 
@@ -47,12 +47,12 @@ class Floor(NamedTuple):
         return Floor(self.moves.placed(0, 0, size) + higher, levels, self.numbers)
 
 
-def below_zero(strip: Strip) -> Moves:
+def below_zero(strip: Strip) -> SparseRates:
     """The jumps from the listed levels that would end below 0, by the phase that they end in."""
     deep = np.arange(strip.listed)[:, None]
-    return Moves.total(
+    return SparseRates.total(
         [
-            Moves.from_dense((deep < jump).astype(float)).kron(x)
+            SparseRates.from_dense((deep < jump).astype(float)).kron(x)
             for jump, x in enumerate(strip.downs, 1)
         ]
     )
@@ -97,7 +97,7 @@ def ruled(strip: Strip, counts: tuple[int, ...], boundary: Rules) -> Floor:
 
 
 def _require_fit(
-    moves: Moves, states: list[Any], levels: Indices, lost: Floats, rises: int
+    moves: SparseRates, states: list[Any], levels: Indices, lost: Floats, rises: int
 ) -> None:
     highest = np.where(levels[moves.rows] < 0, rises - 1, 0)
     if (too_high := levels[moves.columns] > highest).any():

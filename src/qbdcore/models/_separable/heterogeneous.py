@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.separation.expansion import ProductForms
 from qbdcore._types import Floats
 from qbdcore._value import Value
+from qbdcore.distributions._absorbing_chain import AbsorbingChain, side_by_side
 from qbdcore.distributions._exponential_sums import Numbers
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
-from qbdcore.distributions._phases import Phases, side_by_side
 from qbdcore.models._many_servers.arguments import one_or_more
-from qbdcore.models._separable.expansion import ProductForms
 from qbdcore.models._separable.journey import duration_of
-from qbdcore.models._separable.kinds import Kinds
+from qbdcore.models._separable.kinds import ServerTypes
 from qbdcore.models._separable.station import (
     Problem,
     StationSolution,
@@ -65,7 +65,7 @@ class HeterogeneousQueue(Value):
     ) -> "HeterogeneousSolution":
         """The steady state; `method` and `tol` are as for `SeparableQueue.solve`."""
         method, tol = checked_options(method, tol)
-        kinds, rate = Kinds(self.services), self.arrivals.rate
+        kinds, rate = ServerTypes(self.services), self.arrivals.rate
         if (load := rate / kinds.capacity) > HIGHEST_LOAD:
             raise unstable(
                 load,
@@ -78,7 +78,7 @@ class HeterogeneousQueue(Value):
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """The counts at time t after an empty start, as from `Queue.transient`."""
-        return Kinds(self.services).station().transient(self.arrivals, t, tol)
+        return ServerTypes(self.services).station().transient(self.arrivals, t, tol)
 
 
 class HeterogeneousSolution(StationSolution):
@@ -105,12 +105,12 @@ class HeterogeneousSolution(StationSolution):
     _measures = (*StationSolution._measures, "utilizations")
     utilizations: Floats
     _model: HeterogeneousQueue
-    _kinds: Kinds
+    _kinds: ServerTypes
 
     def __init__(
         self,
         model: HeterogeneousQueue,
-        kinds: Kinds,
+        kinds: ServerTypes,
         problem: Problem,
         method: str,
         tolerance: float,
@@ -134,12 +134,12 @@ class HeterogeneousSolution(StationSolution):
         handover = line.leaving.to_scipy()[:, : len(some_idle)] @ starts
         moves = [
             line.moves.placed(0, 0, size),
-            Moves.from_dense(handover).placed(0, first, size),
+            SparseRates.from_dense(handover).placed(0, first, size),
             services.moves.placed(first, first, size),
         ]
         flows = np.append(line.flows, (self._found[some_idle, None] * starts).sum(axis=0))
         return duration_of(
-            Phases(flows, 0.0, Moves.total(moves), np.pad(services.exits, (first, 0)))
+            AbsorbingChain(flows, 0.0, SparseRates.total(moves), np.pad(services.exits, (first, 0)))
         )
 
     def _wait_rates(self, forms: ProductForms) -> Numbers | None:

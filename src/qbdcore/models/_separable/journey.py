@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbdcore._kernels.dense import product
-from qbdcore._numerics.moves import Moves
+from qbdcore._kernels.dense import matmul
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices, Mask
+from qbdcore.distributions._absorbing_chain import AbsorbingChain, no_time, require_room
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases, no_time, require_room
 from qbdcore.models._separable.matrices import MatrixTail
 from qbdcore.models._separable.strip import Strip
 
@@ -24,17 +24,17 @@ class Journey(NamedTuple):
     """The first phases are the listed states `held`; the others stand for the levels above them."""
 
     flows: Floats  # of customers into each phase
-    moves: Moves
-    leaving: Moves  # the rates from each phase to the states that hold nobody up
+    moves: SparseRates
+    leaving: SparseRates  # the rates from each phase to the states that hold nobody up
     held: Indices
 
-    def phases(self, undelayed: float) -> Phases:
+    def phases(self, undelayed: float) -> AbsorbingChain:
         """Up to a factor."""
-        return Phases(self.flows, undelayed, self.moves, self.leaving.row_sums())
+        return AbsorbingChain(self.flows, undelayed, self.moves, self.leaving.row_sums())
 
 
 def journey(
-    tail: MatrixTail, servers: Strip, serving: Moves, found: Floats, holds: Mask
+    tail: MatrixTail, servers: Strip, serving: SparseRates, found: Floats, holds: Mask
 ) -> Journey:
     """Over the servers' listed states, without the stream's phase or any move up.
 
@@ -49,7 +49,7 @@ def journey(
     ways, kinds = len(order), len(order) // phases
     require_room(top + ways, ways**2 + len(serving.values), "Use fewer servers or phases.")
 
-    same_kind, any_kind = Moves.identity(kinds), Moves.from_dense(np.ones((kinds, 1)))
+    same_kind, any_kind = SparseRates.identity(kinds), SparseRates.from_dense(np.ones((kinds, 1)))
     within = servers.local.kron(same_kind).dense()
     falls = [
         serving.block(range(top, serving.size), range(top))
@@ -60,32 +60,32 @@ def journey(
     for height, down in enumerate(servers.downs, 1):
         within += _times(power, down.kron(same_kind))
         for beyond, longer in enumerate(servers.downs[height:], 1):
-            rates = Moves.from_dense(_times(power, longer.kron(any_kind)))
+            rates = SparseRates.from_dense(_times(power, longer.kron(any_kind)))
             falls.append(rates.placed(top, top - beyond * phases, top + ways))
-        power = product(power, ratio) if height < len(servers.downs) else power
+        power = matmul(power, ratio) if height < len(servers.downs) else power
 
     # Scaling the ways by `crossings` makes those rates a generator.
-    moves = Moves.total(
+    moves = SparseRates.total(
         [
             serving.where(serving.rows < top).placed(0, 0, top + ways),
-            Moves.total(falls).scaled_rows(np.append(np.ones(top), 1 / scale)),
-            Moves.from_dense(within * scale / scale[:, None]).placed(top, top, top + ways),
+            SparseRates.total(falls).scaled_rows(np.append(np.ones(top), 1 / scale)),
+            SparseRates.from_dense(within * scale / scale[:, None]).placed(top, top, top + ways),
         ]
     ).off_diagonal()
     inside = np.append(holds[:top], np.ones(ways, bool))
     kept, out = np.flatnonzero(inside), moves.where(inside[moves.rows] & ~inside[moves.columns])
-    leaving = Moves(
+    leaving = SparseRates(
         np.searchsorted(kept, out.rows), out.columns, out.values, (len(kept), serving.size)
     )
     flows = np.append(found[:top], tail.entries[order] * scale)[kept]
     return Journey(flows, moves.among(kept), leaving, kept[:-ways])
 
 
-def _times(dense: Floats, moves: Moves) -> Floats:
+def _times(dense: Floats, moves: SparseRates) -> Floats:
     return np.asarray(dense @ moves.to_scipy())
 
 
-def duration_of(flows: Phases) -> PhaseType:
+def duration_of(flows: AbsorbingChain) -> PhaseType:
     """From a chain whose initial vector and atom are flows of customers."""
     if not flows.initial.any():
         return PhaseType._of(no_time())

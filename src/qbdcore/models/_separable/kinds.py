@@ -7,13 +7,13 @@ from functools import cached_property, reduce
 import numpy as np
 
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import m_matrix_solver
+from qbdcore._solvers.separation.servers import TwoPhaseServers
+from qbdcore._solvers.server_pool import ServerPool, state_count
 from qbdcore._types import Indices
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.models._queue.servers import ServerPool, state_count
-from qbdcore.models._separable.planes import Planes
-from qbdcore.models._separable.station import Station, poisson_rates
+from qbdcore.models._separable.station import ServerStates, poisson_rates
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._map import MAP
 
@@ -21,7 +21,7 @@ from qbdcore.streams._map import MAP
 _FEW_PHASES = 3
 
 
-class Kinds:
+class ServerTypes:
     """The different services, in the order of their first servers. It may raise TooLargeError."""
 
     def __init__(self, services: Sequence[PhaseType]) -> None:
@@ -54,7 +54,7 @@ class Kinds:
             longest = max(longest, until.solve(np.ones(len(others))).max())
         return float((changes.row_sums().max() + np.dot(self.counts, fastest)) * longest)
 
-    def planes(self, stream: MAP | BMAP) -> Planes | str:
+    def planes(self, stream: MAP | BMAP) -> TwoPhaseServers | str:
         """While all are busy, exponential servers are no more than a shared rate of departure."""
         if (batches := poisson_rates(stream)) is None:
             return "the arrivals are not Poisson"
@@ -67,9 +67,9 @@ class Kinds:
             else:
                 servers.append({0: chain.moves.dense(), -1: np.outer(chain.exits, chain.initial)})
                 counts.append(count)
-        return Planes.of(servers, counts, shared)
+        return TwoPhaseServers.of(servers, counts, shared)
 
-    def station(self) -> Station:
+    def station(self) -> ServerStates:
         pools, present, servers = self._pools, self.busy.sum(axis=0), len(self.of_server)
         serving = _together(pool.advance + pool.finish for pool in pools)
         starts = _together(
@@ -77,7 +77,7 @@ class Kinds:
             for pool, count in zip(pools, self.counts, strict=True)
         )
         join = self._in_order(starts)
-        return Station(
+        return ServerStates(
             self._in_order(serving),
             join * (1 / (servers - present[join.rows])),
             present,
@@ -105,9 +105,9 @@ class Kinds:
         """The states of all pools together, sorted by the number busy."""
         return np.argsort(reduce(np.add.outer, map(_number_busy, self._pools)), None, "stable")
 
-    def _in_order(self, moves: Moves) -> Moves:
+    def _in_order(self, moves: SparseRates) -> SparseRates:
         place = np.argsort(self._order)
-        return Moves(place[moves.rows], place[moves.columns], moves.values, moves.shape)
+        return SparseRates(place[moves.rows], place[moves.columns], moves.values, moves.shape)
 
     def _require_room(self) -> None:
         states, all_busy, moves = 1, 1, 0.0
@@ -132,7 +132,7 @@ def _number_busy(pool: ServerPool) -> Indices:
     return np.repeat(np.arange(len(pool.edges) - 1), np.diff(pool.edges))
 
 
-def _together(blocks: Iterable[Moves]) -> Moves:
+def _together(blocks: Iterable[SparseRates]) -> SparseRates:
     """In halves, so that only the last sum is large."""
     first, *rest = listed = list(blocks)
     half = len(listed) // 2

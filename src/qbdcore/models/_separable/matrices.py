@@ -6,13 +6,13 @@ the phases that a jump can land in, with how many levels it still has to go.
 
 import numpy as np
 
-from qbdcore._kernels.dense import product
+from qbdcore._kernels.dense import matmul
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.passage.methods import first_passage
-from qbdcore._numerics.passage.result import Blocks, minus_u
-from qbdcore._numerics.passage.ways import Ways, ascent, excursions_by
+from qbdcore._solvers.passage.crossings import CrossingChain, ascent, excursions_by
+from qbdcore._solvers.passage.methods import first_passage
+from qbdcore._solvers.passage.result import Blocks, minus_u
 from qbdcore._types import Floats, Indices
-from qbdcore.distributions._parts import Listed, Part
+from qbdcore.distributions._parts import CountPart, FinitePart
 from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._separable.strip import Excursions, Strip, Tail
 
@@ -38,7 +38,7 @@ class MatrixExcursions(Excursions):
             self._without_jumps(Blocks(downs[0], strip.local.dense(), ups[0]), method, tolerance)
         else:
             self.method = "low_rank" if method == "auto" else method
-            self._with_jumps(Ways(downs, strip.local.dense(), ups), tolerance)
+            self._with_jumps(CrossingChain(downs, strip.local.dense(), ups), tolerance)
 
     def _without_jumps(self, blocks: Blocks, method: str, tolerance: float) -> None:
         phases = len(blocks.local)
@@ -49,26 +49,26 @@ class MatrixExcursions(Excursions):
         self.occupancy = minus_u(blocks, passage.returns, passage.escape).solve(np.eye(phases))
         self.ratio = _times_sparse(self.occupancy, blocks.up)
 
-    def _with_jumps(self, ways: Ways, tolerance: float) -> None:
+    def _with_jumps(self, ways: CrossingChain, tolerance: float) -> None:
         above = excursions_by(self.method, ways.visit, tolerance)
         self.ratio, _, self.residual = ascent(ways.visit, above)
         self.lands_in, self.times = ways.up.landing_phases().argmax(axis=1), above.times
         after_fall, after_rise = np.split(ways.occupancy, [ways.down.count])
-        self.occupancy = after_rise + product(self.ratio, product(above.returns, after_fall))
+        self.occupancy = after_rise + matmul(self.ratio, matmul(above.returns, after_fall))
         self._into = np.vstack([ways.up.from_distance(d) for d in range(ways.up.longest)][::-1])
-        by_depth = np.split(product(self._into, above.returns), ways.down.longest, axis=1)
+        by_depth = np.split(matmul(self._into, above.returns), ways.down.longest, axis=1)
         self.through = np.hstack([_times_sparse(x, ways.down.landing) for x in by_depth[::-1]])
 
     def tail(self, below: Floats) -> "MatrixTail":
-        return MatrixTail(self, product(below, self._into))
+        return MatrixTail(self, matmul(below, self._into))
 
     def mass(self, below: Floats) -> float:
-        return float((product(below, self._into) * self.times).sum())
+        return float((matmul(below, self._into) * self.times).sum())
 
 
 def _times_sparse(a: Floats, b: Floats) -> Floats:
-    """a @ b. `product` skips the zeros of its first factor only."""
-    return np.ascontiguousarray(product(b.T, a.T).T)
+    """a @ b. `matmul` skips the zeros of its first factor only."""
+    return np.ascontiguousarray(matmul(b.T, a.T).T)
 
 
 class MatrixTail(Tail):
@@ -84,27 +84,25 @@ class MatrixTail(Tail):
     def rows(self, levels: range) -> Floats:
         start = np.append(self._levels.start, 0)
         rises = self._levels._powers.walk(start, np.array(levels, float))[:, :-1]
-        return product(rises / self.ways.times, self.ways.occupancy)
+        return matmul(rises / self.ways.times, self.ways.occupancy)
 
     def phase_totals(self) -> Floats:
         flows = self._levels.visits.solve_left(self._levels.start) / self.ways.times
-        return product(flows, self.ways.occupancy)
+        return matmul(flows, self.ways.occupancy)
 
     def crossings(self) -> Floats:
         """For a unit of flow through the cut by each way, that through it and every cut above."""
         return self._summed(np.ones(len(self.entries)))
 
-    def part(self, offsets: Indices | None = None) -> Part:
+    def part(self, offsets: Indices | None = None) -> CountPart:
         if offsets is None:
             return self._levels
         ratio, weights = self.ways.ratio, np.zeros(len(self.entries))
         for offset in range(offsets.max(), -1, -1):
-            weights = self.ways.occupancy[:, offsets == offset].sum(axis=1) + product(
-                ratio, weights
-            )
+            weights = self.ways.occupancy[:, offsets == offset].sum(axis=1) + matmul(ratio, weights)
         totals = self._summed(weights)
         if not (kept := totals > _TINY * self.ways.times).any():
-            return Listed(np.zeros(0))
+            return FinitePart(np.zeros(0))
         ratio = ratio[np.ix_(kept, kept)]
         return DenseTail.geometric(self.entries[kept], ratio, weights[kept], totals[kept])[0]
 

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy, unstable
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solution import Solution
+from qbdcore._solvers.separation.expansion import ProductForms
+from qbdcore._solvers.separation.servers import TwoPhaseServers
 from qbdcore._types import Floats
 from qbdcore._value import Value
 from qbdcore.chains._level import _is_list_of_blocks
@@ -22,10 +24,8 @@ from qbdcore.distributions._exponential_sums import ExponentialMixture
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.models._many_servers.arguments import counts_of, one_or_more, rate_or_zero
 from qbdcore.models._over_time import Listing, counts_at
-from qbdcore.models._separable.expansion import ProductForms
 from qbdcore.models._separable.floor import Floor, below_zero, phase_number, reflecting, ruled
 from qbdcore.models._separable.journey import duration_of, journey
-from qbdcore.models._separable.planes import Planes
 from qbdcore.models._separable.station import checked_options, poisson_decays, poisson_rates
 from qbdcore.models._separable.steady import Chain, Steady, steady_state
 from qbdcore.models._separable.strip import Strip
@@ -194,7 +194,7 @@ class SeparableQueue(Value):
 
         return counts_at(t, tol, listed, max(start[0], strip.listed), batch=len(strip.ups))
 
-    def _lowest_states(self, planes: Planes) -> tuple[Strip, Floor]:
+    def _lowest_states(self, planes: TwoPhaseServers) -> tuple[Strip, Floor]:
         planes.require_room("servers")
         blocks, falls = planes.blocks(), planes.falls
         strip = Strip(blocks[falls - 1 :: -1], blocks[falls], blocks[falls + 1 :])
@@ -202,9 +202,11 @@ class SeparableQueue(Value):
             return strip, reflecting(strip)
         return strip, ruled(strip, self.counts, self.boundary)
 
-    def _planes(self) -> Planes:
+    def _planes(self) -> TwoPhaseServers:
         batches = None if self.arrivals is None else poisson_rates(self.arrivals)
-        return Planes.of([server._by_jump() for server in self.servers], self.counts, batches or {})
+        return TwoPhaseServers.of(
+            [server._by_jump() for server in self.servers], self.counts, batches or {}
+        )
 
 
 def _server(name: str, value: object) -> ServerPhases:
@@ -233,7 +235,7 @@ class SeparableSolution(Solution):
     level: Count
     accuracy: Accuracy
     _counts: tuple[int, ...]
-    _planes: Planes
+    _planes: TwoPhaseServers
     _floor: Floor
     _steady: Steady
 
@@ -279,7 +281,7 @@ class SeparableSolution(Solution):
         # One more state, the first, stands for all of those below 0.
         servers, size = steady.chain.strip._replace(ups=[]), len(found) + 1
         listed = steady.chain.strip.listed
-        ends = Moves.from_dense(below_zero(steady.chain.strip).row_sums()[:, None])
+        ends = SparseRates.from_dense(below_zero(steady.chain.strip).row_sums()[:, None])
         serving = servers.moves(listed).placed(1, 1, size) + ends.placed(1, 0, size)
         line = journey(
             steady.matrix_tail, servers, serving, np.append(0, found), np.arange(size) > 0

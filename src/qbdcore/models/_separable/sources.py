@@ -15,17 +15,22 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.birth_death import birth_death_shares
+from qbdcore._solvers.separation.expansion import ProductForms
+from qbdcore._solvers.separation.servers import TwoPhaseServers
 from qbdcore._value import Value
 from qbdcore.distributions._exponential_sums import Numbers
 from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.models._many_servers.arguments import counts_of, one_or_more
-from qbdcore.models._many_servers.birth_death import birth_death_shares
-from qbdcore.models._separable.expansion import ProductForms
 from qbdcore.models._separable.journey import duration_of
-from qbdcore.models._separable.planes import Planes
-from qbdcore.models._separable.station import LabelledSolution, Problem, Station, checked_options
+from qbdcore.models._separable.station import (
+    LabelledSolution,
+    Problem,
+    ServerStates,
+    checked_options,
+)
 from qbdcore.streams._families import IPP
 from qbdcore.streams._map import MAP
 
@@ -92,18 +97,20 @@ class OnOffQueue(Value):
             tally[source] += count
         return tally
 
-    def _planes(self) -> Planes:
+    def _planes(self) -> TwoPhaseServers:
         tally = self._tally()
         sources = [
             {0: np.array([[0, x.on_rate], [x.off_rate, 0]]), 1: np.diag([0, x.peak_rate])}
             for x in tally
         ]
-        return Planes.of(sources, list(tally.values()), {-1: self.service_rate})
+        return TwoPhaseServers.of(sources, list(tally.values()), {-1: self.service_rate})
 
-    def _station(self) -> Station:
-        present, finish = np.arange(2), Moves.identity(1) * self.service_rate
-        serving, join = Moves.shift(2, -1) * self.service_rate, Moves.shift(2, 1)
-        return Station(serving, join, present, present, present > 0, finish.off_diagonal(), finish)
+    def _station(self) -> ServerStates:
+        present, finish = np.arange(2), SparseRates.identity(1) * self.service_rate
+        serving, join = SparseRates.shift(2, -1) * self.service_rate, SparseRates.shift(2, 1)
+        return ServerStates(
+            serving, join, present, present, present > 0, finish.off_diagonal(), finish
+        )
 
 
 def _source(name: str, value: object) -> IPP:
@@ -115,7 +122,7 @@ def _source(name: str, value: object) -> IPP:
     return value
 
 
-def _merged(planes: Planes) -> MAP:
+def _merged(planes: TwoPhaseServers) -> MAP:
     """All sources as one stream, whose phase is the number on of each kind."""
     planes.require_room("sources")
     _, silent, arriving = planes.blocks()

@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import audited
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.separation.expansion import ProductForms
+from qbdcore._solvers.separation.servers import TwoPhaseServers
 from qbdcore._types import Floats, Indices, Mask
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._exponential_sums import ExponentialMixture, Numbers
@@ -23,27 +25,25 @@ from qbdcore.models._many_servers.arguments import state_pair
 from qbdcore.models._many_servers.solution import ServersSolution
 from qbdcore.models._over_time import Listing, counts_at
 from qbdcore.models._queue.floor import with_stream
-from qbdcore.models._separable.expansion import ProductForms
 from qbdcore.models._separable.journey import Journey, duration_of, journey
-from qbdcore.models._separable.planes import Planes
 from qbdcore.models._separable.steady import METHODS, Chain, Steady, steady_state
 from qbdcore.models._separable.strip import Strip
 from qbdcore.streams._batches import BMAP
 from qbdcore.streams._map import MAP
 
 
-class Station(NamedTuple):
+class ServerStates(NamedTuple):
     """The servers' states up to some number present. Those of the last level repeat above it."""
 
-    serving: Moves  # every move but an arrival
-    join: Moves  # the probabilities of the state after one arrival; none from the last level
+    serving: SparseRates  # every move but an arrival
+    join: SparseRates  # the probabilities of the state after one arrival; none from the last level
     present: Indices
     in_service: Indices
     holds: Mask  # whether a customer who finds the state must wait
-    advance: Moves  # within a repeating level
-    finish: Moves  # from such a level to the one below
+    advance: SparseRates  # within a repeating level
+    finish: SparseRates  # from such a level to the one below
 
-    def raised(self, levels: int) -> "Station":
+    def raised(self, levels: int) -> "ServerStates":
         """With this many more levels."""
         if not levels:
             return self
@@ -56,18 +56,19 @@ class Station(NamedTuple):
         )
         serving = [
             self.serving.placed(0, 0, size),
-            Moves.identity(levels).kron(self.advance).placed(old, old, size),
-            Moves.identity(levels).kron(self.finish).placed(old, first, size),
+            SparseRates.identity(levels).kron(self.advance).placed(old, old, size),
+            SparseRates.identity(levels).kron(self.finish).placed(old, first, size),
         ]
         return self._replace(
-            serving=Moves.total(serving),
-            join=self.join.placed(0, 0, size) + Moves.identity(size - old).placed(first, old, size),
+            serving=SparseRates.total(serving),
+            join=self.join.placed(0, 0, size)
+            + SparseRates.identity(size - old).placed(first, old, size),
             present=np.append(self.present, self.present[-1] + 1 + np.arange(size - old) // phases),
             in_service=np.append(self.in_service, np.tile(self.in_service[first:], levels)),
             holds=np.append(self.holds, np.tile(self.holds[first:], levels)),
         )
 
-    def moves(self, stream: MAP | BMAP) -> Moves:
+    def moves(self, stream: MAP | BMAP) -> SparseRates:
         batch, phases = len(stream._batches), stream.phases
         if batch == phases == 1:  # a third of the copying
             return self.serving + self.join * stream.rate
@@ -82,7 +83,10 @@ class Station(NamedTuple):
         return with_stream(self.serving, self.join, stream._epochs._silent, stream._batches)
 
     def strip(self, stream: MAP | BMAP) -> Strip:
-        same_stream, same_servers = Moves.identity(stream.phases), Moves.identity(self.advance.size)
+        same_stream, same_servers = (
+            SparseRates.identity(stream.phases),
+            SparseRates.identity(self.advance.size),
+        )
         return Strip(
             [self.finish.kron(same_stream)],
             self.advance.kron_sum(stream._epochs._silent),
@@ -111,10 +115,10 @@ class Station(NamedTuple):
 
 
 class Problem(NamedTuple):
-    station: Station
+    station: ServerStates
     stream: MAP | BMAP
     load: float
-    planes: Planes | str
+    planes: TwoPhaseServers | str
     stiffness: float = math.inf
 
 
@@ -135,7 +139,7 @@ def checked_options(method: str, tol: float) -> tuple[str, float]:
 
 
 class StationSolution(ServersSolution):
-    _station: Station
+    _station: ServerStates
     _stream: MAP | BMAP
     _steady: Steady
     _shares: Floats  # of each listed state of the servers, with the levels above added to the last
@@ -233,5 +237,5 @@ class LabelledSolution(StationSolution):
         phases = np.arange(len(self._labels))
         shape = len(phases), int(self._labels.max()) + 1
         return np.asarray(
-            rows @ Moves(phases, self._labels, np.ones(len(phases)), shape).to_scipy()
+            rows @ SparseRates(phases, self._labels, np.ones(len(phases)), shape).to_scipy()
         )

@@ -10,21 +10,21 @@ from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.accuracy import Accuracy, audited, mismatch
 from qbdcore._numerics.checks import EPSILON
-from qbdcore._numerics.moves import Moves
-from qbdcore._numerics.passage.methods import WAY_METHODS
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.iterated_boundary import listed_weights
+from qbdcore._solvers.passage.methods import CROSSING_METHODS
+from qbdcore._solvers.separation import expansion
+from qbdcore._solvers.separation.expansion import SEPARATION, FormExcursions, FormTail, ProductForms
+from qbdcore._solvers.separation.roots import NotSeparable, product_forms
+from qbdcore._solvers.separation.servers import TwoPhaseServers
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._exponential_sums import ExponentialMixture, Numbers
 from qbdcore.models._over_time import count_of
-from qbdcore.models._separable import expansion
-from qbdcore.models._separable.boundary import listed_weights
-from qbdcore.models._separable.expansion import SEPARATION, FormExcursions, FormTail, ProductForms
 from qbdcore.models._separable.matrices import MatrixExcursions, MatrixTail
-from qbdcore.models._separable.planes import Planes
-from qbdcore.models._separable.roots import NotSeparable, product_forms
 from qbdcore.models._separable.strip import Excursions, Strip, Tail
 
-METHODS = (*WAY_METHODS, SEPARATION)
+METHODS = (*CROSSING_METHODS, SEPARATION)
 # The largest estimated relative error of any probability at which product forms are accepted.
 _MOST_ERROR = 1e-10
 # With more alike servers the terms always cancel, as those of a binomial sum of mixed signs do.
@@ -36,11 +36,11 @@ _LONGEST_RISE = 16
 class Chain(NamedTuple):
     """The listed states end with `strip.listed` repeating levels, in order."""
 
-    moves: Moves  # among the listed states
+    moves: SparseRates  # among the listed states
     levels: Indices  # of each of them
     strip: Strip
     load: float
-    planes: Planes | str  # or else the reason why the servers are not of that class
+    planes: TwoPhaseServers | str  # or else the reason why the servers are not of that class
     stiffness: float = math.inf  # as for `listed_weights`
 
 

@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices
-from qbdcore.distributions._parts import Part
+from qbdcore.distributions._parts import CountPart
 
 
 class Strip(NamedTuple):
     """The rates of a repeating level; `downs` and `ups` are for jumps of 1, 2, ..."""
 
-    downs: list[Moves]
-    local: Moves
-    ups: list[Moves]
+    downs: list[SparseRates]
+    local: SparseRates
+    ups: list[SparseRates]
 
     @property
     def phases(self) -> int:
@@ -31,13 +31,13 @@ class Strip(NamedTuple):
         """How many repeating levels must be listed, so that every jump through the cut is alike."""
         return max(len(self.downs), len(self.ups))
 
-    def moves(self, levels: int) -> Moves:
+    def moves(self, levels: int) -> SparseRates:
         """Among this many levels."""
         blocks = [*self.downs[::-1], self.local, *self.ups]
-        shifts = (Moves.shift(levels, i - len(self.downs)) for i in range(len(blocks)))
-        return Moves.total(list(map(Moves.kron, shifts, blocks)))
+        shifts = (SparseRates.shift(levels, i - len(self.downs)) for i in range(len(blocks)))
+        return SparseRates.total(list(map(SparseRates.kron, shifts, blocks)))
 
-    def above_listed(self, levels: int) -> Moves:
+    def above_listed(self, levels: int) -> SparseRates:
         """Those of `moves` that start or end above the listed levels."""
         moves = self.moves(levels)
         return moves.where(np.maximum(moves.rows, moves.columns) >= self.listed * self.phases)
@@ -49,7 +49,7 @@ class Strip(NamedTuple):
         """The rate through the cut from each state of the levels that reach it, from the lowest."""
         return np.cumsum([block.row_sums() for block in self.ups[::-1]], axis=0).ravel()
 
-    def landing(self) -> Moves:
+    def landing(self) -> SparseRates:
         """The rates down through the cut, between the levels within a jump of it on either side."""
         size = len(self.downs) * self.phases
         falls = Strip(self.downs, self.local, []).moves(2 * len(self.downs))
@@ -71,7 +71,7 @@ class Tail(ABC):
         """The probability of each phase, over all levels."""
 
     @abstractmethod
-    def part(self, offsets: Indices | None = None) -> Part:
+    def part(self, offsets: Indices | None = None) -> CountPart:
         """The distribution of the level, or of the level less its phase's offset, from 0 on."""
 
 

@@ -11,24 +11,24 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy, audited
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.slowdown import wait
+from qbdcore._solvers.slowdown.chain import equilibrium, most_listed
+from qbdcore._solvers.slowdown.heavy_traffic import DiffusionLimit
+from qbdcore._solvers.slowdown.line import EndlessLine, Line
+from qbdcore._solvers.slowdown.rates import SlowdownRates
 from qbdcore._types import Floats
 from qbdcore._value import Value
+from qbdcore.distributions._absorbing_chain import AbsorbingChain, no_time, require_room
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._families import Exponential
-from qbdcore.distributions._parts import Listed
+from qbdcore.distributions._parts import FinitePart
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases, no_time, require_room
 from qbdcore.models._many_servers.arguments import rate_or_zero, stable_load, state_pair
 from qbdcore.models._many_servers.solution import ServersSolution
 from qbdcore.models._many_servers.triangle import Triangle
 from qbdcore.models._over_time import Listing, counts_at
 from qbdcore.models._queue.model import Queue
-from qbdcore.models._slowdown import wait
-from qbdcore.models._slowdown.chain import equilibrium, most_listed
-from qbdcore.models._slowdown.heavy_traffic import DiffusionLimit
-from qbdcore.models._slowdown.line import EndlessLine, Line
-from qbdcore.models._slowdown.rates import Rates
 from qbdcore.streams._families import Poisson
 
 _Bound = TypeVar("_Bound")
@@ -167,8 +167,8 @@ class SlowdownQueue(Value):
         return Bounds(DiffusionLimit(margin + speedup), DiffusionLimit(margin))
 
     @property
-    def _rates(self) -> Rates:
-        return Rates(
+    def _rates(self) -> SlowdownRates:
+        return SlowdownRates(
             self.servers, self.arrival_rate, self.fast_rate, self.slow_rate, self.abandonment_rate
         )
 
@@ -202,10 +202,10 @@ class SlowdownQueue(Value):
             states.moves(leaving, -1, fast),
         ]
         counts = {"customers": present, "waiting": present - busy, "undelayed": fast}
-        return Listing(Moves.total(moves), np.ones(1), counts)
+        return Listing(SparseRates.total(moves), np.ones(1), counts)
 
 
-def _cut(rates: Rates, share: float, places: int | None) -> tuple[int, float]:
+def _cut(rates: SlowdownRates, share: float, places: int | None) -> tuple[int, float]:
     """A length of the line beyond which at most this share lies, and a bound on that share.
 
     Each level's mass over that of the level below is at most what it is in the slow bound.
@@ -274,9 +274,9 @@ class SlowdownSolution(ServersSolution):
         blocked = full if places == 0 else line.blocked
         self._set(_model=model, _head=head, _line=line, _places=places, _tolerance=tolerance)
         self._set(
-            customers=Count([Listed(masses), *line.parts]),
-            waiting=Count([Listed(np.array([idle + full])), *line.parts]),
-            undelayed=Count([Listed(head.sum(axis=0) + line.phase_totals)]),
+            customers=Count([FinitePart(masses), *line.parts]),
+            waiting=Count([FinitePart(np.array([idle + full])), *line.parts]),
+            undelayed=Count([FinitePart(head.sum(axis=0) + line.phase_totals)]),
             delay_probability=delayed / (idle + delayed),
             blocking_probability=blocked if servers + (places or 0) == model.capacity else 0.0,
             _admitted=rates.arrival * (idle + delayed),
@@ -331,7 +331,7 @@ class SlowdownSolution(ServersSolution):
         return float(row[fast])
 
     @cached_property
-    def _in_line(self) -> Phases:
+    def _in_line(self) -> AbsorbingChain:
         """An admitted customer's time until service, were it never to give up."""
         rates, full = self._model._rates, self._head[-1]
         admitted = self._admitted / rates.arrival

@@ -13,22 +13,28 @@ from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.moves import Moves
-from qbdcore.chains._explicit_r import TEMPLATE_TOP, solve_by_explicit_r
-from qbdcore.chains._levels import FINITE_METHODS, Levels, ShortChain, missing_levels, solve_finite
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.explicit_r import TEMPLATE_TOP, solve_by_explicit_r
+from qbdcore._solvers.levels import (
+    FINITE_METHODS,
+    LevelChain,
+    LevelDistribution,
+    missing_levels,
+    solve_finite,
+)
+from qbdcore.distributions._absorbing_chain import AbsorbingChain, repeated
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.distributions._phases import Phases, repeated
 from qbdcore.models._over_time import Listing, count_of, counts_at
 
 METHODS = (*FINITE_METHODS, "explicit_r")
-SEAM = 2
-_STOPPED = Phases(np.ones(1), 0.0, Moves.diagonal(np.zeros(1)), np.zeros(1))
+FIRST_REPEATING = 2
+_STOPPED = AbsorbingChain(np.ones(1), 0.0, SparseRates.diagonal(np.zeros(1)), np.zeros(1))
 
 
 class Buffer(NamedTuple):
-    first: Phases
-    second: Phases
+    first: AbsorbingChain
+    second: AbsorbingChain
     top: int
     stops: bool
 
@@ -48,14 +54,18 @@ class Buffer(NamedTuple):
         )
         return cls(next(chains), next(chains), top, stops)
 
-    def solve(self, method: str) -> Levels:
+    def solve(self, method: str) -> LevelDistribution:
         if method == "explicit_r":
             template = self.chain(TEMPLATE_TOP)
             return solve_by_explicit_r(
                 self.chain(self.top), template, self.first.initial, self.second.initial
             )
         missing = missing_levels(method, self.top - TEMPLATE_TOP)
-        return solve_finite(self.chain(self.top - missing)._replace(seam=SEAM, missing=missing))
+        return solve_finite(
+            self.chain(self.top - missing)._replace(
+                first_repeating=FIRST_REPEATING, missing=missing
+            )
+        )
 
     def at(self, t: ArrayLike, tol: float, start: int, measures: Callable[[Count], Any]) -> Any:
         """The measures of the level at later times. Both processes begin afresh at time 0."""
@@ -75,7 +85,7 @@ class Buffer(NamedTuple):
             measures=lambda values, shares: measures(count_of(values["level"], shares)),
         )
 
-    def chain(self, top: int) -> ShortChain:
+    def chain(self, top: int) -> LevelChain:
         first, second = self.first, self.second
         phases = len(first.exits) * len(second.exits)
         what = f"listing {counted(top + 1)} levels of size {counted(phases)}"
@@ -96,34 +106,41 @@ class Buffer(NamedTuple):
         for group in map(np.array, groups):
             for change, block in self._blocks(int(group[0]), top):
                 shape = int(edges[-1]), int(edges[-1])
-                corners = Moves(
+                corners = SparseRates(
                     edges[group], edges[np.clip(group + change, 0, top)], np.ones(len(group)), shape
                 )
                 parts.append(corners.tiled(block))
-        return ShortChain(Moves.total(parts).off_diagonal(), edges)
+        return LevelChain(SparseRates.total(parts).off_diagonal(), edges)
 
-    def _running(self, level: int, top: int) -> tuple[Phases, Phases]:
+    def _running(self, level: int, top: int) -> tuple[AbsorbingChain, AbsorbingChain]:
         first_stopped, second_stopped = self.stops and level >= top, self.stops and level <= 0
         return (
             _STOPPED if first_stopped else self.first,
             _STOPPED if second_stopped else self.second,
         )
 
-    def _blocks(self, level: int, top: int) -> list[tuple[int, Moves]]:
+    def _blocks(self, level: int, top: int) -> list[tuple[int, SparseRates]]:
         first, second = self._running(level, top)
         (first_above, second_above), (first_below, second_below) = (
             self._running(level + change, top) for change in (1, -1)
         )
         return [
             (0, second.moves.kron_sum(first.moves)),
-            (1, _carried(second, second_above).kron(Moves.outer(first.exits, first_above.initial))),
+            (
+                1,
+                _carried(second, second_above).kron(
+                    SparseRates.outer(first.exits, first_above.initial)
+                ),
+            ),
             (
                 -1,
-                Moves.outer(second.exits, second_below.initial).kron(_carried(first, first_below)),
+                SparseRates.outer(second.exits, second_below.initial).kron(
+                    _carried(first, first_below)
+                ),
             ),
         ]
 
-    def throughput(self, levels: Levels) -> float:
+    def throughput(self, levels: LevelDistribution) -> float:
         """The rate at which the level falls."""
         chain = levels.chain
         level = np.repeat(np.arange(len(levels.masses)), np.diff(chain.edges))
@@ -131,10 +148,12 @@ class Buffer(NamedTuple):
         return float(falls.flow_from(levels.folded()).sum())
 
 
-def _carried(now: Phases, then: Phases) -> Moves:
+def _carried(now: AbsorbingChain, then: AbsorbingChain) -> SparseRates:
     """The process that did not end keeps its phase, or starts if it was stopped."""
     return (
-        Moves.from_dense(then.initial[None]) if now is _STOPPED else Moves.identity(len(now.exits))
+        SparseRates.from_dense(then.initial[None])
+        if now is _STOPPED
+        else SparseRates.identity(len(now.exits))
     )
 
 

@@ -8,12 +8,12 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
+from qbdcore._solvers.kronecker import solve_by_product_forms
 from qbdcore._value import Value
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
 from qbdcore.models._over_time import Counts
 from qbdcore.models._two_nodes.buffer import METHODS, Buffer, blocking_rule, repeat_probabilities
-from qbdcore.models._two_nodes.kronecker import solve_by_product_forms
 
 
 class ClosedTandem(Value):

@@ -1,0 +1,1 @@
+"""Small phase-type distributions and streams that match given moments."""

@@ -1,0 +1,175 @@
+"""The sojourn of a customer who is served in order of arrival.
+
+One who joins a queue and makes its length n stays for n exponential services. By the balance
+between the lengths n - 1 and n, that n is distributed as the length while the server is busy.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdcore._errors import ModelError
+from qbdcore._kernels.routing import ErlangSum
+from qbdcore._numerics import checks
+from qbdcore._solvers.routing.marginal import Marginal
+from qbdcore._types import Floats
+from qbdcore.distributions._duration import Duration
+from qbdcore.distributions._pointwise import (
+    at_points,
+    shaped_like,
+    transform_points,
+)
+
+_PDF, _CDF, _SF = range(3)
+# The kernel takes an exponential for each repeat, so a short pattern is listed several times.
+_SHORTEST_PATTERN = 256
+
+
+class QueueSojourn(NamedTuple):
+    """The customers who go to one queue."""
+
+    share: float
+    service_rate: float
+    marginal: Marginal
+
+    def kernel(self) -> ErlangSum:
+        marginal, count = self.marginal, self.marginal.busy_count
+        period, head = marginal.weight, len(marginal.given_busy) - marginal.weight
+        n = np.arange(head + math.ceil(_SHORTEST_PATTERN / period) * period)
+        table = np.column_stack([count.pmf(n + 1), count.cdf(n), count.sf(n)])
+        return ErlangSum(table, head, period, marginal.log_ratio / period)
+
+    @property
+    def tail_time(self) -> float:
+        """In which the far tail falls by e."""
+        return -1 / math.expm1(self.marginal.log_ratio / self.marginal.weight) / self.service_rate
+
+    def series(self, order: int) -> list[float]:
+        """E[(X / tail_time) ** i] / i! for i up to `order`: the transform's Taylor series.
+
+        The tail's transform is that of its first period, plus its own after a period of stages.
+        """
+        marginal, stage = self.marginal, 1 / (self.service_rate * self.tail_time)
+        period, terms = marginal.weight, marginal.given_busy
+        stages, ratio = np.arange(1, len(terms) + 1), math.exp(marginal.log_ratio)
+        unrepeated, series, delay = -math.expm1(marginal.log_ratio), [], [1.0]
+        tail: list[float] = []
+        for i in range(order + 1):
+            later = sum(delay[n] * tail[i - n] for n in range(1, i + 1))
+            tail.append((float(terms[-period:].sum()) + ratio * later) / unrepeated)
+            series.append(float(terms[:-period].sum()) + tail[i])
+            terms = terms * (stages + i) * (stage / (i + 1))
+            delay.append(delay[i] * (period + i) * (stage / (i + 1)))
+        return series
+
+    def moment(self, order: int, unit: float = 1.0) -> float:
+        factors = (i * (self.tail_time / unit) for i in range(1, order + 1))
+        return math.prod(factors, start=self.series(order)[-1])
+
+    def lst(self, s: complex) -> complex:
+        marginal, relative = self.marginal, s / self.service_rate
+        if math.isinf(abs(relative)):
+            return 0
+        if relative.real <= math.expm1(marginal.log_ratio / marginal.weight):
+            raise ModelError(
+                f"the transform is infinite at s = {s}. Take s with a real part nearer to 0."
+            )
+        # NumPy's complex log1p forms 1 + x, which loses the digits that heavy load needs.
+        from scipy.special import expm1, log1p
+
+        log_stage, head = -log1p(relative), len(marginal.given_busy) - marginal.weight
+        with np.errstate(divide="ignore"):
+            terms = np.exp(
+                np.log(marginal.given_busy) + log_stage * np.arange(1, head + 1 + marginal.weight)
+            )
+        unrepeated = -expm1(marginal.log_ratio + marginal.weight * log_stage)
+        return complex(terms[:head].sum() + terms[head:].sum() / unrepeated)
+
+
+class ErlangMixture(Duration):
+    """A mixture of Erlang distributions, with the methods of a `PhaseType`."""
+
+    _visits: tuple[QueueSojourn, ...]
+
+    def __init__(self, visits: Sequence[QueueSojourn]) -> None:
+        self._set(_visits=tuple(visit for visit in visits if visit.share))
+
+    @at_points
+    def pdf(self, x: Floats) -> Floats:
+        """The density."""
+        return np.where(x < 0, 0, self._evaluate(x)[:, _PDF])
+
+    @at_points
+    def cdf(self, x: Floats) -> Floats:
+        """P(X <= x), accurate however small."""
+        return np.minimum(self._evaluate(x)[:, _CDF], 1)
+
+    @at_points
+    def sf(self, x: Floats) -> Floats:
+        """P(X > x), accurate however small."""
+        return np.where(x <= 0, 1, np.minimum(self._evaluate(x)[:, _SF], 1))
+
+    def scv(self) -> float:
+        """The variance over the square of the mean."""
+        mean = self.mean()
+        return sum(visit.share * visit.moment(2, unit=mean) for visit in self._visits) - 1
+
+    def moment(self, k: int) -> float:
+        """The raw moment E[X ** k]."""
+        order = checks.whole_number("k", k, least=0)
+        return sum(visit.share * visit.moment(order) for visit in self._visits) if order else 1.0
+
+    def lst(self, s: ArrayLike) -> Any:
+        """The Laplace-Stieltjes transform E[exp(-s X)], at real or complex s."""
+        points = transform_points(s)
+        values = np.array(
+            [sum(v.share * v.lst(x) for v in self._visits) for x in points.ravel().tolist()],
+            complex,
+        )
+        return shaped_like(points, values if np.iscomplexobj(points) else values.real)
+
+    @cached_property
+    def _kernels(self) -> list[ErlangSum]:
+        return [visit.kernel() for visit in self._visits]
+
+    def _evaluate(self, x: Floats) -> Floats:
+        table = np.zeros((len(x), 3))
+        for (share, rate, _), kernel in zip(self._visits, self._kernels, strict=True):
+            with np.errstate(over="ignore"):
+                table += kernel.evaluate(np.maximum(x, 0) * rate) * (share * rate, share, share)
+        return table
+
+    def _quantiles(self, below: Floats, above: Floats) -> Floats:
+        """Newton's method on the logarithm of the smaller tail, kept within a bracket."""
+        times = np.where(above == 0, np.inf, np.where(below == 0, 0.0, self.mean()))
+        low, high = np.zeros(len(times)), np.full(len(times), np.inf)
+        open_ = np.flatnonzero((below > 0) & (above > 0))
+        while len(open_):
+            now, lower = times[open_], below[open_] <= above[open_]
+            pdf, cdf, sf = self._evaluate(now).T
+            with np.errstate(all="ignore"):
+                short = np.where(lower, np.log(below[open_] / cdf), np.log(sf / above[open_]))
+                # The lower tail is nearly a power of the time, and the upper one an exponential.
+                moved = np.where(
+                    lower, now * np.exp(short * cdf / (pdf * now)), now + short * sf / pdf
+                )
+            low[open_] = least = np.where(short > 0, now, low[open_])
+            high[open_] = most = np.where(short < 0, now, high[open_])
+            between = np.where(
+                least > 0, np.sqrt(least) * np.sqrt(np.minimum(most, 1e300)), most / 1e3
+            )
+            between = np.minimum(between, 1e3 * now)
+            close = np.abs(moved - now) <= 1e-13 * now
+            times[open_] = np.where(close | ((least < moved) & (moved < most)), moved, between)
+            open_ = open_[~close & (most - least > 1e-14 * now) & (times[open_] != now)]
+        return times
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ErlangMixture, (self._visits,)
+
+    def __repr__(self) -> str:
+        return f"<sojourn with mean {self.mean():.6g} and standard deviation {self.std():.6g}>"
