@@ -7,6 +7,7 @@ import mpmath as mp
 import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
+from scipy.sparse.linalg import splu
 
 mp.mp.dps = 60
 
@@ -179,3 +180,54 @@ def raw_moments(initial, generator, count):
         initial=np.ones(len(initial)),
     )
     return [initial @ vector for vector in vectors][1:]
+
+
+def banded_gth(start, rules):
+    """As `steady_state`, for chains too large to hold as dense matrices."""
+    states, moves = [start], []
+    index = {start: 0}
+    for i, state in enumerate(states):
+        for target, rate in rules(state):
+            if rate > 0 and target != state:
+                if index.setdefault(target, len(states)) == len(states):
+                    states.append(target)
+                moves.append((i, index[target], rate))
+    rows, columns, rates = map(np.array, zip(*moves, strict=True))
+    size, width = len(states), np.abs(rows - columns).max()
+    # Rows overlap in memory, but not within the band.
+    storage = np.zeros(size * (2 * width + 2))
+    a = np.lib.stride_tricks.as_strided(storage, (size, size), (8 * (2 * width + 1), 8))
+    np.add.at(storage, rows * (2 * width + 1) + columns, rates)
+    for k in range(size - 1, 0, -1):
+        near = slice(max(k - width, 0), k)
+        a[near, k] /= a[k, near].sum()
+        sources = near.start + np.flatnonzero(a[near, k])
+        a[sources, near] += np.outer(a[sources, k], a[k, near])
+    weights = np.ones(size, np.longdouble)
+    for k in range(1, size):
+        weights[k] = weights[max(k - width, 0) : k] @ a[max(k - width, 0) : k, k]
+    return dict(zip(states, (weights / weights.sum()).astype(float), strict=True))
+
+
+def by_sparse_lu(generator):
+    """The stationary distribution, if the first state is a likely one. No pivot changes a sign."""
+    generator = sparse.csc_array(generator)
+    factors = splu(sparse.csc_array(-generator[1:, 1:].T), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    weights = np.append(1, factors.solve(generator[[0], 1:].toarray().ravel()))
+    return weights / weights.sum()
+
+
+def first_passage_matrix(down, local, up):
+    """G by cyclic reduction in doubles, with each diagonal from the row sums."""
+
+    def leaving(within, *others):
+        within = within - np.diag(within.diagonal())
+        return np.diag(sum([within, *others]).sum(axis=1)) - within
+
+    first, lowest = down, local
+    while up.max() > 1e-40:
+        fall, rise = np.hsplit(np.linalg.solve(leaving(local, down, up), np.hstack([down, up])), 2)
+        lowest, local = lowest + up @ fall, local + up @ fall + down @ rise
+        down, up = down @ fall, up @ rise
+    passage = np.linalg.solve(leaving(lowest, first), first)
+    return passage / passage.sum(axis=1)[:, None]

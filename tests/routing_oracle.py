@@ -4,9 +4,8 @@ import math
 from fractions import Fraction
 
 import numpy as np
+from oracles import by_sparse_lu, first_passage_matrix, gth
 from scipy import sparse, stats
-
-import qbdcore as qc
 
 
 def exact_ratio(model):
@@ -48,7 +47,7 @@ class EnumeratedQueues:
         self.trusted = tuple(int(customers / (1 + x)) + 2 for x in (ratio, 1 / ratio))
         rows = max(self.trusted[0], self.trusted[1] / ratio)
         shape = int(2.5 * rows) + 4, int(2.5 * rows * ratio) + 4
-        self.joint = qc.CTMC(generator_within(model, shape)).stationary().reshape(shape)
+        self.joint = by_sparse_lu(generator_within(model, shape)).reshape(shape)
         self.marginals = self.joint.sum(axis=1), self.joint.sum(axis=0)
         # The chance that an arrival joins each queue, by the length that it finds there.
         to_first = chance_of_first(model, *np.indices(shape))
@@ -89,10 +88,11 @@ class QueuesAsQBD:
                 if phase in self.place:
                     blocks[level + 1, source, self.place[phase]] += rate
         down, local, up = blocks
-        lowest = local - np.diag((local + up).sum(axis=1))
-        bottom = [qc.Level(local=lowest, up=up)]
-        local = lowest - np.diag(down.sum(axis=1))
-        self.solution = qc.QBD(down=down, local=local, up=up, bottom=bottom).solve()
+        returns = local + up @ first_passage_matrix(down, local, up)
+        np.fill_diagonal(returns, 0)
+        self.ratio = up @ np.linalg.inv(np.diag((returns + down).sum(axis=1)) - returns)
+        self.sums, lowest = np.linalg.inv(np.eye(len(up)) - self.ratio), gth(returns)
+        self.lowest = lowest / (lowest @ self.sums).sum()
 
     def split(self, state):
         level = min(state[0] // self.weights[0], state[1] // self.weights[1])
@@ -100,10 +100,9 @@ class QueuesAsQBD:
 
     def probability(self, state):
         level, phase = self.split(state)
-        return self.solution.probabilities(level)[self.place[phase]]
+        return (self.lowest @ np.linalg.matrix_power(self.ratio, level))[self.place[phase]]
 
     def means(self):
-        ratio = self.solution.R
-        above = np.linalg.solve(np.eye(len(ratio)) - ratio.T, self.solution.probabilities(1))
-        shares = self.solution.probabilities(0) + above / above.sum() * self.solution.level.sf(0)
-        return self.solution.level.mean() * np.array(self.weights) + shares @ self.phases
+        shares = self.lowest @ self.sums
+        level = (shares @ self.ratio @ self.sums).sum()
+        return level * np.array(self.weights) + shares @ self.phases

@@ -4,12 +4,10 @@ from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
-from oracles import close, explore, marginal, steady_state
+from oracles import banded_gth, close, explore, marginal, steady_state
 from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply, splu
-
-import qbdcore as qc
 
 OVER = "over"
 
@@ -52,8 +50,7 @@ class Enumerated:
 
     def by_elimination(self):
         """As `steady`, for chains too large to hold as dense matrices."""
-        chain = qc.CTMC.from_rules(self.start, lambda x: [m for m in self.rules(x) if m[1] > 0])
-        return dict(zip(chain.states, chain.stationary(), strict=True))
+        return banded_gth(self.start, self.rules)
 
     def counts(self, distribution):
         waiting = marginal(distribution, lambda x: x[0] - self.in_service(*x[:2]))

@@ -1,6 +1,7 @@
 """The manual's examples run, and give the figures in their comments."""
 
 import doctest
+import inspect
 import re
 import runpy
 import shlex
@@ -60,14 +61,22 @@ def run_commands(code, capsys):
                 Path(output).write_text(capsys.readouterr().out)
 
 
-def test_the_examples_in_docstrings_hold():
+PUBLIC = {
+    f"{module.__name__}.{name}": thing
+    for module in (qc, qc.fit, qc.plot)
+    for name in module.__all__
+    if not inspect.ismodule(thing := getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_has_an_example_that_holds(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     runner = doctest.DocTestRunner()
-    for name in qc.__all__:
-        for example in doctest.DocTestFinder().find(
-            getattr(qc, name), name, module=False, globs={}
-        ):
-            runner.run(example)
-    assert (runner.failures, runner.tries > 0) == (0, True)
+    for example in doctest.DocTestFinder().find(PUBLIC[name], name, module=False, globs={}):
+        runner.run(example)
+    assert (runner.failures, runner.tries > 1) == (0, True)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)

@@ -128,11 +128,8 @@ for read in (qc.read_model, qc.read_trace):
 
 
 @every_model
-def test_a_model_with_a_clock_starts_at_rest(kind):
+def test_a_model_starts_at_rest(kind):
     model = starter(kind)
-    if not hasattr(model, "transient"):
-        assert kind == "product_form_queue" or type(model).__name__.endswith(("QBD", "Type"))
-        return
     counts = [x for _, x in usual_measures(model.transient(0)) if hasattr(x, "pmf")]
     assert {count.var() for count in counts} == {0}
     assert "uniformisation" in repr(model.transient([1.0])[0])
@@ -145,3 +142,16 @@ def test_a_sweep_reaches_into_any_model():
     assert table.iloc[0, 1] == pytest.approx(1.5 / 2.5, rel=1e-12)
     fleet = qc.smallest(starter("spare_parts"), "parts.1.stock", "availability > 0")
     assert fleet.value == 0
+
+
+@every_model
+def test_whatever_has_a_wait_has_a_service_level(kind):
+    solution = starter(kind).solve()
+    for part in [
+        solution,
+        *getattr(solution, "classes", ()),
+        *getattr(solution, "stations", {}).values(),
+    ]:
+        if hasattr(part, "wait"):
+            served = 1 - getattr(part, "blocking_probability", 0)
+            assert part.service_level([-1, 0.5]) == pytest.approx([0, served * part.wait.cdf(0.5)])

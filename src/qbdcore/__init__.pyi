@@ -6,6 +6,8 @@ from qbdcore._errors import (
     TooLargeError as TooLargeError,
     UnstableError as UnstableError,
 )
+from qbdcore._numerics.accuracy import Accuracy as Accuracy
+from qbdcore._solution import Solution as Solution
 from qbdcore.chains._ctmc import CTMC as CTMC
 from qbdcore.chains._dtmc import DTMC as DTMC
 from qbdcore.chains._finite_qbd import FiniteQBD as FiniteQBD
@@ -20,8 +22,10 @@ from qbdcore.distributions._combinations import (
     mixture as mixture,
     with_breakdowns as with_breakdowns,
 )
+from qbdcore.distributions._count import Count as Count
 from qbdcore.distributions._deterministic import Deterministic as Deterministic
 from qbdcore.distributions._discrete_phase_type import DiscretePhaseType as DiscretePhaseType
+from qbdcore.distributions._duration import Duration as Duration
 from qbdcore.distributions._families import (
     Coxian as Coxian,
     Erlang as Erlang,
@@ -32,37 +36,36 @@ from qbdcore.distributions._families import (
 from qbdcore.distributions._phase_type import PhaseType as PhaseType
 from qbdcore.files._model_file import read_model as read_model
 from qbdcore.files._trace import read_trace as read_trace
+from qbdcore.models._breakdown import BreakdownQueue as BreakdownQueue
+from qbdcore.models._heterogeneous import HeterogeneousQueue as HeterogeneousQueue
 from qbdcore.models._network.model import Network as Network
 from qbdcore.models._network.parts import Route as Route, Station as Station
+from qbdcore.models._on_off import OnOffQueue as OnOffQueue
 from qbdcore.models._priority.model import PriorityQueue as PriorityQueue
 from qbdcore.models._priority.part import Part as Part
 from qbdcore.models._priority.spare_parts import SpareParts as SpareParts
 from qbdcore.models._product_form import ProductFormQueue as ProductFormQueue
-from qbdcore.models._queue.model import Queue as Queue
+from qbdcore.models._queue import Queue as Queue
 from qbdcore.models._routing.parallel_queues import ParallelQueues as ParallelQueues
 from qbdcore.models._routing.server_farm import ServerFarm as ServerFarm
-from qbdcore.models._separable.breakdown import BreakdownQueue as BreakdownQueue
-from qbdcore.models._separable.heterogeneous import HeterogeneousQueue as HeterogeneousQueue
 from qbdcore.models._separable.model import (
     SeparableQueue as SeparableQueue,
     ServerPhases as ServerPhases,
 )
-from qbdcore.models._separable.sources import OnOffQueue as OnOffQueue
 from qbdcore.models._setup import SetupQueue as SetupQueue
-from qbdcore.models._slowdown.model import SlowdownQueue as SlowdownQueue
+from qbdcore.models._slowdown import SlowdownQueue as SlowdownQueue
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
 from qbdcore.models._two_nodes.paired_queue import PairedQueue as PairedQueue
 from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
 from qbdcore.planning._sizing import largest as largest, smallest as smallest
 from qbdcore.planning._sweep import sweep as sweep
-from qbdcore.streams._batches import BMAP as BMAP, BatchPoisson as BatchPoisson
 from qbdcore.streams._families import (
     IPP as IPP,
     MMPP as MMPP,
-    Poisson as Poisson,
+    BatchPoisson as BatchPoisson,
     Renewal as Renewal,
 )
-from qbdcore.streams._map import MAP as MAP
+from qbdcore.streams._stream import BMAP as BMAP, MAP as MAP, Poisson as Poisson, Stream as Stream
 
 __version__: str
 __all__ = [

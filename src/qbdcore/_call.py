@@ -1,5 +1,6 @@
 """A model as a tree of calls not yet made, some of whose arguments may still be open."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -43,3 +44,16 @@ def as_list(**items: Any) -> list[Any]:
 
 def as_dict(**items: Any) -> dict[str, Any]:
     return items
+
+
+# The models that are defined outside this package, which a model file may name too.
+OTHER_MODELS: dict[str, type] = {}
+
+
+def type_name(name: str) -> str:
+    """A constructor's name as a model file writes it: in snake case."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=\d)(?=[A-Z][a-z])", "_", name).lower()
+
+
+def add_model_type(model: type) -> None:
+    OTHER_MODELS[type_name(model.__name__)] = model

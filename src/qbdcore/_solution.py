@@ -7,23 +7,46 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qbdcore._errors import QbdError
 from qbdcore._json import encoded
+from qbdcore._numerics import checks
+from qbdcore._types import Floats
 from qbdcore._value import Frozen
+from qbdcore.distributions._pointwise import shaped_like
 
 _PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99}
 _HEADINGS = ["measure", "mean", "std", *_PERCENTILES]
 
 
 class Solution(Frozen):
-    """The answers about a model or a part of one. It prints as a table of them."""
+    """The answers about a model, or about a part of one. It prints as a table of them.
+
+    Each model's `solve` lists the measures, which are attributes and are computed on first use.
+
+    Attributes
+    ----------
+    accuracy : Accuracy
+        How the answers were found, and how far to trust them. A part may have none.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> solution = qc.Queue(arrivals=qc.Poisson(1), service=qc.Exponential(rate=4)).solve()
+    >>> isinstance(solution, qc.Solution), solution.to_dict()["measures"]["utilization"]
+    (True, 0.25)
+    """
+
+    # The attributes in the table: numbers, distributions, or collections of solutions.
+    _measures: tuple[str, ...]
+
+    def __init__(self, measures: Mapping[str, Any], **others: Any) -> None:
+        self._set(_measures=tuple(measures), **measures, **others)
 
     if TYPE_CHECKING:
 
-        @property
-        def _measures(self) -> tuple[str, ...]:
-            """The attributes in the table: numbers, distributions, or collections of solutions."""
+        def __getattr__(self, name: str) -> Any: ...
 
     def to_dict(self) -> dict[str, Any]:
         """The `measures` and the `accuracy`, as JSON can hold them.
@@ -53,6 +76,21 @@ class Solution(Frozen):
         )
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in _remarks(data))
         return f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>{remarks}"
+
+
+class WaitingSolution(Solution):
+    """One that has a `wait`."""
+
+    def service_level(self, t: ArrayLike) -> Any:
+        """The share of all arrivals whose service begins within the time t.
+
+        Those who are turned away or give up count as not served in time.
+        """
+        times = checks.points("t", t)
+        return shaped_like(times, self._served_within(times.ravel()))
+
+    def _served_within(self, times: Floats) -> Floats:
+        return np.asarray(self.wait.cdf(times))
 
 
 def parts_of(measure: object) -> dict[str, Any] | None:
@@ -119,6 +157,8 @@ def _remarks(data: dict[str, Any]) -> Iterator[str]:
         beyond = accuracy["truncated_mass"]
         cut = f"; a mass of {beyond:.1e} is left out" if beyond else ""
         yield f"{verdict}, by {accuracy['method']}; residual {accuracy['residual']:.1e}{cut}."
+        if accuracy["note"]:
+            yield accuracy["note"]
 
 
 def _html_row(tag: str, cells: list[str]) -> str:

@@ -57,6 +57,11 @@ class Value(Frozen):
         return partial(type(self), **self._arguments()), ()
 
 
+def arguments_of(value: Value) -> dict[str, Any]:
+    """Those with which its constructor makes an equal one."""
+    return value._arguments()
+
+
 def array_key(array: np.ndarray[Any, Any]) -> Hashable:
     """Equal for equal arrays; adding 0 turns -0.0 into 0.0."""
     return array.shape, (array + 0).tobytes()

@@ -181,7 +181,7 @@ def test_gaps_between_rare_events_have_the_mean_that_their_rate_implies():
         ("SMALL.rate('lots')", "unknown label 'lots'.*'lost'"),
         ("SMALL.index((9, 9))", r"\(9, 9\) is not a state"),
         ("SMALL.passage_time((0, 0), lambda q: False)", "cannot be reached"),
-        ("RUIN.passage_time(3, 500)", "cannot be reached from state 0"),
+        ("RUIN.passage_time(0, 500)", "cannot be reached from state 0"),
         ("SMALL.stay(lambda q: True)", "never enters"),
         ("SMALL.uniformised(2)", "at least 3"),
         ("SMALL.transient(-1, (0, 0))", "t is -1"),

@@ -12,7 +12,7 @@ RANDOM = np.random.default_rng(0)
 TIMES, WORK = np.cumsum(RANDOM.lognormal(0, 1, 300)), RANDOM.lognormal(0, 0.5, 300)
 MODEL = """type = "queue"
 arrivals = { type = "trace", file = "log.csv", column = "time", phases = 3 }
-service = { type = "trace", file = "log.csv", column = "work", phases = 2, scale = 0.5 }
+service = { type = "trace", file = "log.csv", column = "work", phases = 5, scale = 0.5 }
 """
 
 

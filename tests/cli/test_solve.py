@@ -27,7 +27,7 @@ def test_json_holds_the_measures_and_the_accuracy(mm1, capsys):
     assert list(sojourn) == ["mean", "std", "p50", "p95", "p99"]
     close(list(sojourn.values()), [4, 4, 4 * math.log(2), 4 * math.log(20), 4 * math.log(100)])
     close(output["measures"]["delay_probability"], 0.75)
-    assert list(output["accuracy"]) == ["method", "residual", "truncated_mass", "exact"]
+    assert list(output["accuracy"]) == ["method", "residual", "truncated_mass", "exact", "note"]
 
 
 def test_settings_change_the_model_at_any_depth(mm1, capsys):

@@ -311,7 +311,6 @@ def test_a_box_past_the_memory_names_a_tol_that_fits(monkeypatch):
         (lambda: queue([1], [2], 2).solve("first_passage"), qc.ModelError, "for one server"),
         (lambda: queue([1], [2]).transient(1, method="euler_inversion"), qc.ModelError, "two"),
         (lambda: queue([1], [2]).solve().probability((1, 2)), qc.ModelError, "each of the 1"),
-        (lambda: queue([1], [2], 2).solve().classes[0].wait, qc.ModelError, "one server"),
         (lambda: queue([1], [2]).solve().classes[0].wait.lst(-1), qc.ModelError, "infinite"),
         (lambda: queue([1e8, 1e8], [2, 2], 10**9).solve(), qc.TooLargeError, "memory"),
         (lambda: queue([0.2] * 9, [1] * 9, 2).solve(), qc.TooLargeError, "No tol would fit"),
@@ -345,3 +344,25 @@ def test_the_command_prints_each_class(tmp_path, capsys, servers):
     assert main(["solve", str(path), "--json"]) == 0
     classes = json.loads(capsys.readouterr().out)["measures"]["classes"]
     close(classes[1]["delay_probability"], erlang_c(servers, 0.5))
+
+
+@pytest.mark.parametrize("preemptive", [True, False])
+def test_a_wait_at_several_servers_has_littles_mean_and_the_delay_probability(preemptive):
+    solution = queue([0.5, 0.4, 0, 0.3], [2, 1, 1.5, 3], 2, preemptive).solve()
+    for each in solution.classes:
+        close(
+            [each.sojourn.mean(), each.wait.sf(0)],
+            [each.mean_sojourn, each.delay_probability],
+            1e-8,
+        )
+
+
+@pytest.mark.parametrize("s", [0.3, 4.0])
+def test_with_alike_services_a_delay_is_that_at_one_fast_server(s):
+    """Davis (1966): once delayed, a class waits as it would at one server of the whole speed."""
+    several = queue([1, 0.8], [1, 1], 3, preemptive=False).solve().classes
+    for many, one in zip(several, queue([1, 0.8], [3, 3], 1, False).solve().classes, strict=True):
+        close(
+            many.wait.sf(s) / many.delay_probability, one.wait.sf(s) / one.delay_probability, 1e-7
+        )
+        close(many.service_level(s), many.wait.cdf(s))

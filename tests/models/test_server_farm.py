@@ -5,9 +5,10 @@ import pickle
 import numpy as np
 import pytest
 from effort import cases
-from oracles import close
+from oracles import close, explore, marginal
 from routing_oracle import EnumeratedQueues
 from scipy import stats
+from scipy.linalg import expm
 
 import qbdcore as qc
 from qbdcore.cli import main
@@ -117,13 +118,35 @@ def test_exponential_jobs_are_counted_as_in_queues_that_serve_in_order(seed):
         (qc.Deterministic(2), False),
     ],
 )
-def test_only_exponential_sizes_are_marked_exact_and_have_a_transient(job_size, exact):
+def test_only_exponential_sizes_are_marked_exact(job_size, exact):
     model = farm(0.5, (1, 2), job_size)
     assert model.solve().accuracy.exact is exact
     close(figures(model.solve()), figures(farm(0.5, (1, 2)).solve()))
-    if not exact:
-        with pytest.raises(qc.ModelError, match=r"Use Exponential\(mean=2\)"):
+    if not exact and not isinstance(job_size, qc.PhaseType):
+        with pytest.raises(qc.ModelError, match="job_size .* must be a phase-type"):
             model.transient(1)
+
+
+def test_phase_type_jobs_over_time_are_those_of_the_enumerated_chain():
+    def rules(state):  # each server's jobs in their first and in their second stage
+        for k, (fresh, old) in enumerate(state):
+            pace, delays = (
+                2 * (k + 1) / max(fresh + old, 1),
+                [sum(state[0]) + 1, (sum(state[1]) + 1) / 2],
+            )
+            joins = 0.5 if delays[0] == delays[1] else delays[k] == min(delays)
+            for jobs, rate in (
+                ((fresh + 1, old), 1.5 * joins * (sum(map(sum, state)) < 11)),
+                ((fresh - 1, old + 1), fresh * pace),
+                ((fresh, old - 1), old * pace),
+            ):
+                yield (*state[:k], jobs, *state[k + 1 :]), rate
+
+    states, generator = explore([((0, 0), (0, 0))], rules)
+    shares = dict(zip(states, expm(generator * 0.4)[0], strict=True))
+    model = qc.ServerFarm(arrival_rate=1.5, speeds=(1, 2), job_size=qc.Erlang(2, mean=1))
+    for k, queue in enumerate(model.transient(0.4).queues):
+        close(queue.customers.pmf([0, 1, 2]), marginal(shares, lambda x, k=k: sum(x[k]))[:3], 1e-8)
 
 
 @pytest.mark.parametrize("speeds", [(1, 5), (2, 3), (math.pi, 1), (1, 2 + 1e-9)])

@@ -175,7 +175,7 @@ def test_a_service_level_peaks_at_a_middling_capacity(start, share):
     desk = qc.Queue(arrivals=qc.Poisson(10), service=ONE, servers=10, capacity=start)
     for until in (
         f"{100 * share}% within 0.5",
-        lambda s: s.wait.cdf(0.5) * (1 - s.blocking_probability) >= share,
+        lambda s: s.service_level(0.5) >= share,
     ):
         assert qc.smallest(desk, "capacity", until).value == good[0]
         assert qc.largest(desk, "capacity", until).value == good[-1]

@@ -14,6 +14,9 @@ def improve(
     budget: int,
     tilt: float,
 ) -> float: ...
+def cell_probabilities(
+    initial: Floats, rates: Floats, width: float, count: int, halvings: int, cells: Floats
+) -> None: ...
 def forward(
     bins: NDArray[np.intc], densities: Floats, transitions: Floats, ahead: Floats, filtered: Floats
 ) -> float: ...

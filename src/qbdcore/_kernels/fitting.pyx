@@ -2,3 +2,4 @@
 
 include "fitting/hyper_erlang.pxi"
 include "fitting/hidden_markov.pxi"
+include "fitting/acyclic.pxi"

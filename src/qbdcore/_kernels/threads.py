@@ -83,7 +83,7 @@ class SerialBlas(ContextDecorator):
         if not self._callers:
             # A BLAS that cannot be held to one thread is left to use its own.
             self._allowed = min(THREADS, min((count for _, count in counts), default=1))
-        own = []
+        own: list[tuple[Any, int]] = []
         for library, count in counts:
             if count > 1:
                 _set_limit(library, 1)

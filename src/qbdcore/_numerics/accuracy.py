@@ -1,5 +1,6 @@
 """What a solution says about its own accuracy, and the residuals behind it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,13 +28,22 @@ class Accuracy:
     truncated_mass
         The probability left outside the states that were solved.
     exact
-        False for an approximation.
+        False for an approximation, and for an answer that rests on probing a function.
+    note
+        If it is not exact, what was done or assumed.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.Queue(arrivals=qc.Poisson(1), service=qc.Erlang(2, mean=0.5)).solve().accuracy.method
+    'symbolic'
     """
 
     method: str
     residual: float
     truncated_mass: float = 0.0
     exact: bool = True
+    note: str = ""
 
 
 def mismatch(left: Floats, right: Floats, tiny: float = _TINY) -> float:
@@ -61,6 +71,19 @@ def not_converged(method: str, reason: str, residual: float = np.inf) -> Converg
         else "Look for rates so far apart that their ratio is beyond the range of doubles."
     )
     return ConvergenceError(f"{method} cannot solve this model: {reason}. {mend}", residual)
+
+
+def require_stable(offered: float, servers: int, *, where: str = "", limits: str = "") -> float:
+    """The load of alike servers that are offered this many erlangs, if it is below 1."""
+    if (load := offered / servers) > HIGHEST_LOAD:
+        needed = math.floor(min(offered, 1e300) / HIGHEST_LOAD) + 1
+        raise unstable(
+            load,
+            f"{offered:.6g} erlang{' is' if offered == 1 else 's are'} offered "
+            f"to {servers} server{'s' * (servers > 1)}{where}. "
+            f"Use at least {needed:.15g} servers{limits and f', or set {limits}'}.",
+        )
+    return load
 
 
 def unstable(load: float, explanation: str) -> UnstableError:

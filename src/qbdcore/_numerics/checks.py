@@ -20,6 +20,7 @@ DEFAULT_TOLERANCE = 1e-14
 # How far a sum that should be exact may be off, relative to its terms. It forgives rounding and
 # twelve printed digits, but not a forgotten rate.
 SUM_TOLERANCE = 1e-10
+_ROUNDINGS: dict[object, float] = {np.dtype(np.float32): 2.0**-21, np.dtype(np.float16): 2.0**-8}
 
 
 class _Short(reprlib.Repr):
@@ -190,12 +191,11 @@ def rounding(*values: Any) -> float:
     """How far a sum of these numbers may be off if any came in less than double precision, or 0."""
     worst = 0.0
     for value in values:
-        if isinstance(value, list | tuple) and value:
-            worst = max(worst, rounding(value[0]))
-        elif (kind := getattr(value, "dtype", None)) is None and hasattr(value, "to_numpy"):
-            worst = max(worst, rounding(value.to_numpy()))
-        elif isinstance(kind, np.dtype) and kind.kind == "f" and kind.itemsize < 8:
-            worst = max(worst, 4 * float(np.finfo(kind).eps))
+        while isinstance(value, (list, tuple)) and value:
+            value = value[0]
+        if (kind := getattr(value, "dtype", None)) is None and hasattr(value, "to_numpy"):
+            kind = value.to_numpy().dtype
+        worst = max(worst, _ROUNDINGS.get(kind, 0.0))
     return worst
 
 
@@ -262,3 +262,36 @@ def same_length(name: str, length: int, other_name: str, other_length: int) -> N
             f"{name} has {length} entries, but {other_name} has {other_length}. "
             "Give them the same length."
         )
+
+
+def rate_or_zero(name: str, value: object) -> float:
+    if number(name, value) < 0:
+        raise ModelError(f"{name} is {shown(value)}, but must be at least 0.")
+    return positive(name, value) if value else 0.0
+
+
+def one_or_more(name: str, given: Any, check: Callable[[str, Any], _Item]) -> tuple[_Item, ...]:
+    items = () if isinstance(given, str) or not np.iterable(given) else tuple(given)
+    if not items:
+        raise ModelError(f"{name} is {shown(given)}, but must be a list of one or more.")
+    return tuple(check(f"{name}[{i}]", item) for i, item in enumerate(items))
+
+
+def servers_and_capacity(servers: object, capacity: object) -> tuple[int, int | None]:
+    count = whole_number("servers", servers, least=1)
+    places = limit("capacity", capacity)
+    if places is not None and places < count:
+        raise ModelError(
+            f"capacity is {places}, below the {count} servers. It counts those "
+            f"in service too: for {places} waiting use {places + count}."
+        )
+    return count, places
+
+
+def counts_of(given: object, name: str, length: int) -> tuple[int, ...]:
+    """How many there are of each entry of the list `name`."""
+    if given is None:
+        return (1,) * length
+    counts = one_or_more("counts", given, lambda item, x: size(item, x, least=1))
+    same_length("counts", len(counts), name, length)
+    return counts

@@ -1,9 +1,9 @@
-"""A stretch of alike levels, at a cost that grows with the logarithm of its length.
+"""A segment of alike levels, at a cost that grows with the logarithm of its length.
 
-What flows into a strip of levels fixes all that happens inside. A strip is two narrower ones, and
-two linear maps give the flows into each of them from the flows into the whole. Doubling builds a
-strip of any length from one level; following the maps back down gives any level, and any sum over
-levels. Nothing is subtracted, and no matrix is raised to a power that could overflow.
+What flows into a segment of levels fixes all that happens inside. A segment is two narrower ones,
+and two linear maps give the flows into each of them from the flows into the whole. Doubling builds
+a segment of any length from one level; following the maps back down gives any level, and any sum
+over levels. Nothing is subtracted, and no matrix is raised to a power that could overflow.
 """
 
 from __future__ import annotations
@@ -15,13 +15,14 @@ from functools import cached_property
 
 import numpy as np
 
-from qbdcore._kernels.dense import MMatrix, matmul
+from qbdcore._kernels.dense import matmul
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._solvers.passage.low_rank import LevelVisit
 from qbdcore._types import Floats
 
-# A stretch with up to this many states is listed whole once any one level is asked for.
+# A segment with up to this many states is listed whole once any one level is asked for.
 _LISTED_STATES = 2_000_000
+# Finding one level of a long segment costs about as much as listing this many.
+_DESCENT_COST = 100
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,12 @@ class Segment:
 
     def split(self, flows: Floats) -> tuple[Floats, Floats]:
         """The flows into the lower and the upper half, for each row of flows into the whole."""
-        both, ways = matmul(flows, self.to_halves), len(self.times)
-        return both[:, :ways], both[:, ways:]
+        both, crossings = matmul(flows, self.to_halves), len(self.times)
+        return both[:, :crossings], both[:, crossings:]
 
 
 def doubled(level: Segment, length: int, join: Callable[[Segment, Segment], Segment]) -> Segment:
-    what = f"{counted(length)} levels that are left in {counted(len(level.times))} ways"
+    what = f"{counted(length)} levels with {counted(len(level.times))} types of crossing"
     require_memory(48 * len(level.times) ** 2 * length.bit_length(), what, "Use fewer phases.")
     whole, piece = None, level
     for bit in range(length.bit_length()):
@@ -55,59 +56,37 @@ def doubled(level: Segment, length: int, join: Callable[[Segment, Segment], Segm
     return whole
 
 
-def crossed_segment(visit: LevelVisit, length: int) -> Segment:
-    """Its flows are those of the ways down and then up, and `onward` leads from in to out."""
-    falls, ways = visit.falls, len(visit.times)
-    down, up = slice(falls), slice(falls, ways)
-    # What enters the whole from below enters its lower half, and from above its upper half.
-    direct = np.zeros((ways, 2 * ways))
-    direct[:, :ways][up, up], direct[:, ways:][down, down] = np.eye(ways - falls), np.eye(falls)
-
-    def join(lower: Segment, upper: Segment) -> Segment:
-        low, high = lower.onward, upper.onward
-        # From each way into the upper half, a fall through the seam and the lower half's answer.
-        bounced = matmul(high[:, down], low[down])
-        slack = high[up, up].sum(axis=1) + bounced[up, down].sum(axis=1)
-        rising = MMatrix(bounced[up, up], slack).solve_left(
-            np.vstack([bounced[down, up], low[up, up]])
-        )
-        to_halves = direct.copy()
-        to_halves[:, ways + falls :] = rising
-        to_halves[:, down] = matmul(to_halves[:, ways:], high[:, down])
-        exits = np.hstack(
-            [matmul(to_halves[:, :ways], low[:, down]), matmul(to_halves[:, ways:], high[:, up])]
-        )
-        return Segment.of(lower, upper, to_halves, exits / exits.sum(axis=1)[:, None])
-
-    return doubled(Segment(1, visit.times, visit.exits), length, join)
-
-
 class SegmentDistribution:
-    """A strip with these flows in. `occupancy` turns a level's flows into its probabilities."""
+    """A segment with these flows in. `occupancy` turns a level's flows into its probabilities."""
 
     def __init__(self, segment: Segment, flows: Floats, occupancy: Floats) -> None:
         self._segment, self._flows, self._occupancy = segment, flows, occupancy
         self.length, self.mass = segment.length, float((flows * segment.times).sum())
-        self._summed: dict[bool, Floats] = {}
+        self._summed: dict[tuple[int, bool], Floats] = {}
 
-    def probabilities(self, level: int) -> Floats:
-        if self.length * max(self._occupancy.shape) <= _LISTED_STATES:
-            return np.array(self.listed[level])
-        flows, _ = _descend(self._segment, self._flows[None], np.array([level], float))
-        return matmul(flows[0], self._occupancy)
+    def rows(self, levels: range) -> Floats:
+        """The probability of each phase of these levels."""
+        is_short = self.length * max(self._occupancy.shape) <= _LISTED_STATES
+        if is_short or len(levels) * _DESCENT_COST > self.length:
+            return self._listed[levels.start : levels.stop]
+        flows = np.tile(self._flows, (len(levels), 1))
+        return matmul(_descend(self._segment, flows, np.array(levels, float))[0], self._occupancy)
+
+    def scaled(self, factor: float) -> SegmentDistribution:
+        return SegmentDistribution(self._segment, self._flows * factor, self._occupancy)
 
     @cached_property
-    def listed(self) -> Floats:
+    def _listed(self) -> Floats:
         """A row of probabilities for every level."""
         what = f"listing {counted(self.length)} levels"
         require_memory(40 * self.length * max(self._occupancy.shape), what, "Use fewer levels.")
         return matmul(_expand(self._segment, self._flows[None])[0], self._occupancy)
 
     def table(self, levels: Floats) -> Floats:
-        """A row for each level: its mass, that up to and with it, and that above it."""
+        """A row for each level: its mass, that below it, and that above it."""
         flows, others = _descend(self._segment, np.tile(self._flows, (len(levels), 1)), levels)
         own = matmul(flows, self._occupancy.sum(axis=1))
-        return np.column_stack([own, own + others[:, 0], others[:, 1]])
+        return np.column_stack([own, others])
 
     def phase_totals(self) -> Floats:
         """The probability of each phase, over all levels."""
@@ -118,19 +97,19 @@ class SegmentDistribution:
         return matmul(self._summed_flows(order, from_top), self._occupancy.sum(axis=1))
 
     def _summed_flows(self, order: int, from_top: bool) -> Floats:
-        if len(self._summed.get(from_top, ())) <= order:
-            self._summed[from_top] = _summed(self._segment, self._flows, max(order, 2), from_top)
-        return self._summed[from_top][: order + 1]
+        if (key := (max(order, 2), from_top)) not in self._summed:
+            self._summed[key] = _summed(self._segment, self._flows, *key)
+        return self._summed[key][: order + 1]
 
 
 def _expand(segment: Segment, flows: Floats) -> Floats:
-    """For each row of flows into the strip, the flows into each of its levels."""
+    """For each row of flows into the segment, the flows into each of its levels."""
     if segment.halves is None:
         return flows[:, None]
-    (lower, upper), ways = segment.halves, flows.shape[1]
+    (lower, upper), crossings = segment.halves, flows.shape[1]
     if lower is upper:
-        both = matmul(flows, segment.to_halves).reshape(-1, ways)
-        return _expand(lower, both).reshape(len(flows), segment.length, ways)
+        both = matmul(flows, segment.to_halves).reshape(-1, crossings)
+        return _expand(lower, both).reshape(len(flows), segment.length, crossings)
     return np.hstack(list(map(_expand, segment.halves, segment.split(flows))))
 
 
@@ -157,7 +136,7 @@ def _summed(whole: Segment, flows: Floats, order: int, from_top: bool) -> Floats
     powers = np.arange(order + 1)
     binomials = np.array([[math.comb(k, i) for i in powers] for k in powers], float)
     gaps = np.maximum(powers[:, None] - powers, 0)
-    # All copies of one strip, which its length names, are followed together.
+    # All copies of one segment, which its length names, are followed together.
     waiting = {whole.length: (whole, np.eye(order + 1, 1) * flows)}
     with np.errstate(over="ignore", invalid="ignore"):
         while (entry := waiting.pop(max(waiting)))[0].halves is not None:
@@ -165,7 +144,8 @@ def _summed(whole: Segment, flows: Floats, order: int, from_top: bool) -> Floats
             assert segment.halves is not None
             pieces = list(zip(segment.halves, segment.split(sums), strict=True))
             (near, into_near), (far, into_far) = pieces[::-1] if from_top else pieces
-            into_far = matmul(binomials * float(near.length) ** gaps, into_far)
+            if into_far.any():  # or a power that overflows would meet a flow of 0
+                into_far = matmul(binomials * float(near.length) ** gaps, into_far)
             for half, into in ((near, into_near), (far, into_far)):
                 waiting[half.length] = half, into + waiting.get(half.length, (half, 0))[1]
     return entry[1]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from qbdcore._kernels.dense import matmul
 from qbdcore._kernels.sparse import from_entries
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._types import Floats, Indices, Mask
@@ -54,6 +55,10 @@ class SparseRates:
         return cls(states, states + by, np.ones(len(states)), (size, size))
 
     @classmethod
+    def zeros(cls, size: int) -> SparseRates:
+        return cls.diagonal(np.zeros(size))
+
+    @classmethod
     def diagonal(cls, values: Floats) -> SparseRates:
         states = np.flatnonzero(values)
         return cls(states, states, values[states], (len(values), len(values)))
@@ -61,6 +66,8 @@ class SparseRates:
     @classmethod
     def total(cls, parts: list[SparseRates]) -> SparseRates:
         """The sum of matrices of one shape."""
+        if len(parts) == 1:
+            return parts[0]
         return cls(
             np.concatenate([part.rows for part in parts]),
             np.concatenate([part.columns for part in parts]),
@@ -79,7 +86,7 @@ class SparseRates:
     def __add__(self, other: SparseRates) -> SparseRates:
         return SparseRates.total([self, other])
 
-    def __mul__(self, factor: float | Floats) -> SparseRates:
+    def __mul__(self, factor: float | Floats | Indices) -> SparseRates:
         if "rows" not in vars(self):
             return SparseRates.from_compressed(
                 self.compressed[0], self.columns, self.values * factor
@@ -87,6 +94,8 @@ class SparseRates:
         return SparseRates(self.rows, self.columns, self.values * factor, self.shape)
 
     def __matmul__(self, other: SparseRates) -> SparseRates:
+        if all(0 < n <= 64 for n in (*self.shape, *other.shape)):  # sooner than SciPy is set up
+            return SparseRates.from_dense(matmul(self.dense(), other.dense()))
         found = (self.to_scipy() @ other.to_scipy()).tocoo()
         rows, columns = found.row.astype(np.intp), found.col.astype(np.intp)
         return SparseRates(rows, columns, found.data, (self.size, other.shape[1]))
@@ -125,7 +134,13 @@ class SparseRates:
         return SparseRates(self.rows[keep], self.columns[keep], self.values[keep], self.shape)
 
     def off_diagonal(self) -> SparseRates:
-        return self.where(self.rows != self.columns)
+        return self if (kept := self.rows != self.columns).all() else self.where(kept)
+
+    def merged(self) -> SparseRates:
+        """With one entry at each place, and none that is 0."""
+        places, sharing = np.unique(self.rows * self.shape[1] + self.columns, return_inverse=True)
+        values = np.bincount(sharing, self.values, len(places)).astype(float, copy=False)
+        return SparseRates(*np.divmod(places, self.shape[1]), values, self.shape).where(values != 0)
 
     def is_dense(self) -> bool:
         """Whether a dense matrix is the faster to work with."""
@@ -161,7 +176,16 @@ class SparseRates:
 
     def flow_from(self, weights: Floats) -> Floats:
         """weights @ self."""
-        return (self * weights[self.rows]).transposed().row_sums()
+        flows = np.bincount(self.columns, self.values * weights[self.rows], self.shape[1])
+        return flows.astype(float, copy=False)
+
+    def times(self, values: Floats) -> Floats:
+        """self @ values."""
+        return self.transposed().flow_from(values)
+
+    def applied_to(self, rows: Floats) -> Floats:
+        """rows @ self, transposed since `matmul` skips the zeros of its first factor only."""
+        return np.ascontiguousarray(matmul(self.transposed().dense(), rows.T).T)
 
     def dense(self) -> Floats:
         height, width = self.shape

@@ -15,8 +15,12 @@ from qbdcore._numerics.iterative import IterativeSolver
 from qbdcore._numerics.memory import counted, fits, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import GeneralSolver
-from qbdcore._numerics.stationary import anchored_at_last, irreducible_dense, joined_too_weakly
-from qbdcore._solvers.boundary import from_lowest_level
+from qbdcore._numerics.stationary import (
+    anchored_at_last,
+    from_lowest_level,
+    irreducible_dense,
+    joined_too_weakly,
+)
 from qbdcore._types import Floats, Indices
 
 # Levels up to this wide, on average, are eliminated sooner than they are dissected.
@@ -118,3 +122,15 @@ def _anchored(moves: SparseRates, anchor: int) -> Floats | None:
     if solver.eliminates and not solver.solve(np.ones(moves.size)).max() <= _TOO_FAR:
         return None
     return weights if np.isfinite(weights).all() else None
+
+
+def absorbed(moves: SparseRates, initial: Floats) -> Floats:
+    """The probability of ending in each closed class."""
+    labels = closed_class_labels(moves)
+    passing = np.flatnonzero(labels < 0)
+    if initial[passing].any():
+        exits, times = moves.where(labels[moves.columns] >= 0), np.zeros(len(labels))
+        solver = GeneralSolver(moves.among(passing), exits.row_sums()[passing])
+        times[passing] = solver.solve_left(initial[passing])
+        initial = initial + exits.flow_from(times)
+    return np.bincount(labels + 1, initial)[1:].astype(float)

@@ -4,9 +4,10 @@ import numpy as np
 
 from qbdcore._errors import ConvergenceError
 from qbdcore._kernels.dense import MMatrix, SingularError
+from qbdcore._kernels.qbd import CensoredLevels
 from qbdcore._numerics.graphs import closed_classes
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._types import Floats
+from qbdcore._types import Floats, Indices
 
 
 def stationary_distributions(rates: Floats) -> list[Floats]:
@@ -49,3 +50,20 @@ def joined_too_weakly() -> ConvergenceError:
     return ConvergenceError(
         "parts of the chain are joined at rates too small for doubles. Model them separately."
     )
+
+
+def from_lowest_level(moves: SparseRates, edges: Indices, top: Floats) -> Floats | None:
+    """None unless the chain has one closed class, which holds a state of the lowest level."""
+    try:
+        levels = CensoredLevels(*moves.compressed, edges, top)
+    except SingularError:
+        return None
+    lowest, *others = stationary_distributions(levels.lowest)
+    if others:
+        return None
+    weights, exponents = np.zeros(moves.size), np.zeros(len(edges) - 1, np.intp)
+    weights[: len(lowest)] = lowest
+    levels.climb(weights, exponents)
+    shifts = np.maximum(exponents - exponents.max(), -2000).astype(np.intc)
+    np.ldexp(weights, np.repeat(shifts, np.diff(edges)), out=weights)
+    return weights

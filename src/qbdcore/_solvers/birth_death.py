@@ -5,9 +5,9 @@ import numpy as np
 from qbdcore._types import Floats
 
 
-def birth_death_shares(rises: Floats, falls: Floats) -> Floats:
-    """From the rates across each cut. It is built outwards from the mode, and cannot overflow."""
-    mode = int((rises > falls).sum())
-    below = (falls[:mode] / rises[:mode])[::-1].cumprod()
-    weights = np.concatenate([below[::-1], [1], (rises[mode:] / falls[mode:]).cumprod()])
+def from_ratios(ratios: Floats) -> Floats:
+    """The distribution in which each probability is the last times a ratio. The ratios fall."""
+    # From the likeliest value outwards, so that nothing overflows.
+    rising, falling = np.split(ratios, [np.count_nonzero(ratios > 1)])
+    weights = np.concatenate([np.cumprod(1 / rising[::-1])[::-1], [1], np.cumprod(falling)])
     return np.asarray(weights / weights.sum())

@@ -1,16 +1,20 @@
-"""The lowest levels of a quasi-birth-death process, once those above are censored."""
+"""Finitely many levels by level reduction: a whole chain, or those below a censored part."""
 
 import numpy as np
 
 from qbdcore._errors import ConvergenceError, ModelError
-from qbdcore._kernels.dense import SingularError, matmul
-from qbdcore._kernels.qbd import CensoredLevels
+from qbdcore._kernels.dense import matmul
 from qbdcore._kernels.sparse import flows
 from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.graphs import closed_classes
+from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._numerics.stationary import stationary_distributions
+from qbdcore._numerics.sparse_stationary import class_distributions
+from qbdcore._numerics.stationary import from_lowest_level
 from qbdcore._types import Floats, Indices
+
+# Longer jumps than this are not eliminated in groups of levels.
+_LONGEST_GROUP = 8
 
 
 def level_weights(moves: SparseRates, edges: Indices, top: Floats) -> tuple[Floats, float]:
@@ -26,23 +30,6 @@ def level_weights(moves: SparseRates, edges: Indices, top: Floats) -> tuple[Floa
     inflow[edges[-2] :] += matmul(weights[edges[-2] :], top)
     outflow[edges[-2] :] += weights[edges[-2] :] * top.sum(axis=1)
     return weights, mismatch(inflow, outflow)
-
-
-def from_lowest_level(moves: SparseRates, edges: Indices, top: Floats) -> Floats | None:
-    """None unless the chain has one closed class, which holds a state of the lowest level."""
-    try:
-        levels = CensoredLevels(*moves.compressed, edges, top)
-    except SingularError:
-        return None
-    lowest, *others = stationary_distributions(levels.lowest)
-    if others:
-        return None
-    weights, exponents = np.zeros(moves.size), np.zeros(len(edges) - 1, np.intp)
-    weights[: len(lowest)] = lowest
-    levels.climb(weights, exponents)
-    shifts = np.maximum(exponents - exponents.max(), -2000).astype(np.intc)
-    np.ldexp(weights, np.repeat(shifts, np.diff(edges)), out=weights)
-    return weights
 
 
 def _within_closed_class(moves: SparseRates, edges: Indices, top: Floats) -> Floats:
@@ -70,3 +57,45 @@ def _within_closed_class(moves: SparseRates, edges: Indices, top: Floats) -> Flo
 def _named(state: int, edges: Indices) -> str:
     level = np.searchsorted(edges, state, side="right") - 1
     return f"phase {state - edges[level]} of level {level}"
+
+
+def one_class_weights(moves: SparseRates) -> tuple[Floats, float]:
+    """The stationary distribution of any sparse chain, and the residual of its balance."""
+    labels, weights = class_distributions(moves)
+    if labels.max() > 0:
+        raise ModelError(
+            f"the chain has {labels.max() + 1} closed classes, so its steady state depends on "
+            "the start. Join them by a move, or solve each class alone."
+        )
+    return weights, balance_error(moves, weights)
+
+
+def balance_error(moves: SparseRates, weights: Floats) -> float:
+    return mismatch(moves.flow_from(weights), weights * moves.row_sums(), 1e-220)
+
+
+def eliminated(
+    moves: SparseRates, edges: Indices, jump: int, *, reverse: bool = False
+) -> tuple[Floats, float]:
+    """A multiple of the stationary distribution, and the residual of its balance."""
+    if reverse:
+        weights, residual = eliminated(moves.reversed(), edges[-1] - edges[::-1], jump)
+        return weights[::-1].copy(), residual
+    moves = moves * (1 / (moves.values.max(initial=0) or 1))
+    if jump > _LONGEST_GROUP:
+        return one_class_weights(moves)
+    # A passage through the missing levels spans twice the jump, less one.
+    groups = np.append(edges[:-1][:: 2 * jump - 1], edges[-1])
+    sizes = np.diff(groups)
+    require_memory(
+        8 * (int(sizes @ sizes) + 3 * int(sizes.max()) ** 2) + 100 * len(moves.values),
+        f"{counted(len(edges) - 1)} levels of size up to {counted(np.diff(edges).max())}",
+        "Use fewer levels or phases.",
+    )
+    return level_weights(moves, groups, np.zeros((sizes[-1], sizes[-1])))
+
+
+def with_excursions(moves: SparseRates, through: Floats) -> SparseRates:
+    """`through` leads from the last states to the last states."""
+    rows, columns = (moves.size - count for count in through.shape)
+    return moves + SparseRates.from_dense(through).placed(rows, columns, moves.size).off_diagonal()

@@ -14,7 +14,7 @@ from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.accuracy import Accuracy, mismatch
 from qbdcore._numerics.interruptible import interruptible
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._solvers.levels import LevelChain, LevelDistribution
+from qbdcore._solvers.level_chain import LevelChain, LevelDistribution
 from qbdcore._types import Floats
 
 # A chain with this top level shows the lowest, the repeating and the highest blocks.
@@ -37,7 +37,7 @@ def solve_by_explicit_r(
         except np.linalg.LinAlgError:
             raise cannot_vouch("explicit_r", np.inf) from None
         residual = balance_residual(chain, weights)
-    return LevelDistribution(chain, weights, vouched("explicit_r", residual))
+    return LevelDistribution(chain.edges, weights, vouched("explicit_r", residual))
 
 
 def _from_lowest(chain: LevelChain, template: LevelChain, alpha: Floats, beta: Floats) -> Floats:

@@ -9,14 +9,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qbdcore._errors import ModelError
 from qbdcore._kernels.dense import matmul
 from qbdcore._kernels.sparse import HalfSweeps
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._numerics.sparse_stationary import class_distributions
+from qbdcore._solvers.boundary import one_class_weights, with_excursions
 from qbdcore._types import Floats
 
 # With fewer states, elimination is about as fast.
@@ -28,28 +27,22 @@ _FIRST_SWEEPS, _MOST_STALLS = 3, 8
 _STEPS, _MOST_GAIN = 30, 1e-8
 
 
-def listed_weights(moves: SparseRates, through: Floats, stiffness: float) -> Floats:
-    """A multiple of the stationary distribution. `through` leads from and to the last states.
+def sparse_weights(moves: SparseRates, through: Floats, stiffness: float) -> tuple[Floats, float]:
+    """A multiple of the stationary distribution, and its residual. `through` is a censored part.
 
     `stiffness` is about how many moves the chain takes to forget its state, if that is known.
     """
     worth_it = moves.size >= _FEWEST_ITERATED and stiffness <= _MOST_STIFFNESS
-    if worth_it and (weights := _iterated(moves, through)) is not None:
-        return weights
-    what = f"{counted(moves.size)} states, with {counted(through.size)} ways through the line,"
+    if worth_it and (found := _iterated(moves, through)) is not None:
+        return found
+    what = f"{counted(moves.size)} states, with {counted(through.size)} rates through the line,"
     require_memory(80 * (through.size + len(moves.values)), what, "Use fewer servers or phases.")
-    rows, columns = (moves.size - count for count in through.shape)
-    excursions = SparseRates.from_dense(through).placed(rows, columns, moves.size).off_diagonal()
-    labels, weights = class_distributions(moves + excursions)
-    if labels.max() > 0:
-        raise ModelError(
-            f"the chain has {labels.max() + 1} closed classes, so its steady state depends on the "
-            "start. Join them by a move, or solve each class alone."
-        )
-    return weights
+    return one_class_weights(
+        with_excursions(moves * (unit := 1 / moves.values.max()), through * unit)
+    )
 
 
-def _iterated(moves: SparseRates, through: Floats) -> Floats | None:
+def _iterated(moves: SparseRates, through: Floats) -> tuple[Floats, float] | None:
     """None unless every state's balance comes to hold within rounding."""
     size, (sources, targets) = moves.size, through.shape
     outflow = moves.row_sums()
@@ -75,7 +68,7 @@ def _iterated(moves: SparseRates, through: Floats) -> Floats | None:
             # Relative changes are sought, so the smallest weights gain digits as the largest do.
             change, scale = (swept(part) - part) / weights, weights.copy()
             if not (largest := np.abs(change).max()) > _SETTLED:
-                return scale if largest <= _SETTLED else None
+                return (scale, float(largest)) if largest <= _SETTLED else None
             best, stalls = (largest, 0) if largest < best / 2 else (best, stalls + 1)
             gain = max(_MOST_GAIN, _SETTLED / 4 / largest)
             part = swept(np.abs(part + scale * _correction(swept, scale, change, gain)))

@@ -14,6 +14,7 @@ and the boundary equations choose their combination. Three things keep that accu
 - Powers above 1 are counted from the top, and both ends are scaled by the slowest of them.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -29,14 +30,22 @@ from qbdcore._solvers.explicit_r import (
     null_combination,
     vouched,
 )
-from qbdcore._solvers.levels import LevelDistribution
+from qbdcore._solvers.level_chain import LevelChain, LevelDistribution
 from qbdcore._types import Floats
 from qbdcore.distributions._absorbing_chain import AbsorbingChain
-from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.models._two_nodes.buffer import FIRST_REPEATING, Buffer
 
 _Complex: TypeAlias = np.ndarray[Any, Any]
 _NEAR_ROOTS = 1e-3  # relative to their size
+
+
+FIRST_REPEATING = 2
+
+
+class ClosedBuffer(NamedTuple):
+    first: AbsorbingChain
+    second: AbsorbingChain
+    top: int
+    chain: Callable[[int], LevelChain]  # with another top
 
 
 class _Forms(NamedTuple):
@@ -50,7 +59,7 @@ class _Forms(NamedTuple):
 
 
 @serial_blas
-def solve_by_product_forms(buffer: Buffer) -> LevelDistribution:
+def solve_by_product_forms(buffer: ClosedBuffer) -> LevelDistribution:
     if buffer.top == 1:
         return _one_job(buffer)
     try:
@@ -61,15 +70,17 @@ def solve_by_product_forms(buffer: Buffer) -> LevelDistribution:
 
 
 def _generator(chain: AbsorbingChain) -> Floats:
-    return np.asarray(PhaseType._of(chain._replace(sparse=False)).generator)
+    return chain.moves.dense() - np.diag(chain.total_rates)
 
 
-def _one_job(buffer: Buffer) -> LevelDistribution:
+def _one_job(buffer: ClosedBuffer) -> LevelDistribution:
     """No level has both servers busy, and each has its own time in each phase."""
     chain = buffer.chain(1)
     times = [np.linalg.solve(-_generator(x).T, x.initial) for x in (buffer.first, buffer.second)]
     weights = np.concatenate(times) / sum(map(np.sum, times))
-    return LevelDistribution(chain, weights, vouched("kronecker", balance_residual(chain, weights)))
+    return LevelDistribution(
+        chain.edges, weights, vouched("kronecker", balance_residual(chain, weights))
+    )
 
 
 def _product_forms(first: AbsorbingChain, second: AbsorbingChain) -> tuple[_Forms, _Forms, float]:
@@ -127,7 +138,7 @@ class _Combination:
     Those of the top are in units of slowest ** top.
     """
 
-    def __init__(self, buffer: Buffer) -> None:
+    def __init__(self, buffer: ClosedBuffer) -> None:
         self._buffer, self._top, self._template = buffer, buffer.top, buffer.chain(TEMPLATE_TOP)
         self._falling, self._rising, self._slowest = _product_forms(buffer.first, buffer.second)
         sizes = (
@@ -188,7 +199,7 @@ class _Combination:
             lower = self._window(unknowns, range(top), False) * bottom_unit
             weights = np.append(lower, self._window(unknowns, range(top, top + 1), True) * top_unit)
             return LevelDistribution(
-                chain,
+                chain.edges,
                 weights / weights.sum(),
                 vouched("kronecker", balance_residual(chain, weights)),
             )
@@ -218,7 +229,9 @@ class _Combination:
         flows = np.append(flows.real, flows.imag)
         total = weights.sum() + (flows * segment.times).sum()
         middle = SegmentDistribution(segment, flows / total, occupancy)
-        return LevelDistribution(chain, weights / total, vouched("kronecker", residual), middle)
+        return LevelDistribution(
+            chain.edges, weights / total, vouched("kronecker", residual), middle, FIRST_REPEATING
+        )
 
     def _segment(self, length: int) -> tuple[Segment, Floats]:
         """Its flows are the coefficients as seen from its two ends: real parts, then imaginary."""

@@ -5,7 +5,10 @@ a state's number is the sum over j of C(s_j + k - 1 - j, k - j). A server that m
 phase raises that number, so service without cycles gives a triangular matrix.
 """
 
+from __future__ import annotations
+
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,38 +22,34 @@ def state_count(phases: int, busy: int) -> int:
     return math.comb(busy + phases - 1, phases - 1)
 
 
-class ServerPool:
-    """The moves between all states from no server busy to every one.
+class ServerPool(NamedTuple):
+    """The moves between all states from no server busy to every one."""
 
-    Attributes
-    ----------
-    edges
-        The states with n busy are those from `edges[n]` to `edges[n + 1]`.
-    advance, finish
-        The rates at which a service changes phase, and ends.
-    start
-        The probabilities of the state after one more service starts.
-    """
+    edges: Indices  # the states with n busy are those from `edges[n]` to `edges[n + 1]`
+    advance: SparseRates  # the rates at which a service changes phase
+    finish: SparseRates  # and at which one ends
+    start: SparseRates  # the probabilities of the state after one more service starts
 
-    def __init__(self, service: AbsorbingChain, servers: int) -> None:
+    @classmethod
+    def alike(cls, service: AbsorbingChain, servers: int) -> ServerPool:
         phases = len(service.exits)
         # Row j holds C(s + k - 1 - j, k - j) for s from 0; each row sums the one below.
         binomials = np.empty((phases, servers + 2), np.intp)
         binomials[-1] = np.arange(servers + 2)
         for j in range(phases - 2, -1, -1):
             binomials[j + 1].cumsum(out=binomials[j])
-        self.edges: Indices = binomials[0]
-        shape = int(self.edges[-1]), int(self.edges[-1])
+        edges = binomials[0]
+        shape = int(edges[-1]), int(edges[-1])
 
         # Every move is that of one server, beside a state of the others.
-        others = np.arange(self.edges[-2])
+        others = np.arange(edges[-2])
         from_phase_on = _decoded(others, binomials)
         steps = np.take_along_axis(np.diff(binomials), from_phase_on, axis=1)
         with_one_in = others + steps.cumsum(axis=0)
         alike = 1 - np.diff(from_phase_on, axis=0, append=0)  # in that phase, itself included
 
         moves = service.moves
-        self.advance = SparseRates(
+        advance = SparseRates(
             with_one_in[moves.rows].ravel(),
             with_one_in[moves.columns].ravel(),
             (alike[moves.rows] * moves.values[:, None]).ravel(),
@@ -58,18 +57,38 @@ class ServerPool:
         )
         last = np.flatnonzero(service.exits)
         rates = (alike[last] * service.exits[last, None]).ravel()
-        self.finish = SparseRates(
-            with_one_in[last].ravel(), np.tile(others, len(last)), rates, shape
-        )
+        finish = SparseRates(with_one_in[last].ravel(), np.tile(others, len(last)), rates, shape)
         first = np.flatnonzero(service.initial)
         chances = np.repeat(service.initial[first], len(others))
-        self.start = SparseRates(
-            np.tile(others, len(first)), with_one_in[first].ravel(), chances, shape
-        )
+        start = SparseRates(np.tile(others, len(first)), with_one_in[first].ravel(), chances, shape)
 
-        self.some_idle = range(self.edges[-2])
-        self.one_idle = range(self.edges[-3], self.edges[-2])
-        self.all_busy = range(self.edges[-2], self.edges[-1])
+        return cls(edges, advance, finish, start)
+
+    @property
+    def servers(self) -> int:
+        return len(self.edges) - 2
+
+    @property
+    def busy(self) -> Indices:
+        """The number in each state."""
+        return np.repeat(np.arange(self.servers + 1), np.diff(self.edges))
+
+    @property
+    def all_busy(self) -> range:
+        return range(*self.edges[-2:])
+
+    @property
+    def one_idle(self) -> range:
+        return range(*self.edges[-3:-1]) if self.servers else range(0)
+
+    def refill(self) -> SparseRates:
+        """With all busy, the rates at which a service ends and the next one starts."""
+        busy, freed = self.all_busy, self.one_idle
+        return self.finish.block(busy, freed) @ self.start.block(freed, busy)
+
+    def without_one(self) -> ServerPool:
+        kept = range(self.edges[-2])
+        return ServerPool(self.edges[:-1], *(moves.block(kept, kept) for moves in self[1:]))
 
 
 def _decoded(states: Indices, binomials: Indices) -> Indices:

@@ -11,15 +11,12 @@ from qbdcore._types import Floats
 from qbdcore.chains._dtmc import DTMC
 from qbdcore.chains._markov_chain import MarkovChain
 from qbdcore.distributions._absorbing_chain import AbsorbingChain
-from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.streams._map import MAP
-
-# Steps a little more frequent than any move cannot be periodic, so a long sweep can settle.
-# A short one does without, and is faster for it.
-_SPARE_STEPS, _LONG_SWEEP = 1.02, 10_000
+from qbdcore.distributions._phase_type import PhaseType, phase_type
+from qbdcore.streams._process import ArrivalProcess
+from qbdcore.streams._stream import MAP, as_map
 
 
-class CTMC(MarkovChain[PhaseType]):
+class CTMC(MarkovChain):
     """A finite Markov chain in continuous time, from a generator or `from_rules`.
 
     Parameters
@@ -27,6 +24,22 @@ class CTMC(MarkovChain[PhaseType]):
     matrix : array_like or sparse matrix, shape (n, n)
         The generator: each row holds the rates out of one state, and sums to 0. The states are
         0, 1, ...
+
+    Raises
+    ------
+    ModelError
+        If a rate is negative, or a row does not sum to 0.
+
+    References
+    ----------
+    Sommereder, Advanced Markov Chain Techniques in Queueing Networks, 2009, chapters 2 and 3.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> machine = qc.CTMC([[-1, 1], [3, -3]])
+    >>> machine.stationary().tolist(), machine.passage_time(1, 0).ppf(0)
+    ([0.75, 0.25], 0.0)
     """
 
     _discrete = False
@@ -35,7 +48,7 @@ class CTMC(MarkovChain[PhaseType]):
         """The events with this label, as a stream whose phases are the states."""
         self._after(label)  # which refuses a label that does not recur
         silent = self._all_but(label).off_diagonal()
-        return MAP._of(silent, self._event(label), True, self.stationary())
+        return as_map(ArrivalProcess([silent, self._event(label)], self.stationary(), True))
 
     def embedded(self) -> DTMC:
         """The chain of the states just after each move; a state that is never left stays."""
@@ -66,10 +79,4 @@ class CTMC(MarkovChain[PhaseType]):
         return DTMC._of(self._states, unlabelled, events)
 
     def _absorption(self, chain: AbsorbingChain, stays: Floats) -> PhaseType:
-        return PhaseType._of(chain)
-
-    def _steps(self, horizon: float) -> tuple[float, Floats]:
-        rate = float(self._totals.max()) or 1.0
-        if rate * horizon > _LONG_SWEEP:
-            rate *= _SPARE_STEPS
-        return rate, (rate - self._totals) / rate
+        return phase_type(chain)

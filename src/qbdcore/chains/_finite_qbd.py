@@ -2,21 +2,18 @@
 
 from collections.abc import Iterable
 
+from qbdcore._engine.description import Description
+from qbdcore._engine.steady import steady_state
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._solvers.levels import FINITE_METHODS, LevelChain, missing_levels, solve_finite
+from qbdcore._solvers.finite_levels import FINITE_METHODS
 from qbdcore._types import Floats, MatrixLike
-from qbdcore._value import Value
 from qbdcore.chains._fundamental import repeating_blocks
-from qbdcore.chains._level import Level, joined, level_list, require_chain, require_floor
-from qbdcore.chains._level_solution import LevelSolution
-
-# The repeating levels that a short chain keeps: the three of the seam, and one beside each end.
-_KEPT = 5
+from qbdcore.chains._level import Level, level_list, require_chain, require_floor
+from qbdcore.chains._level_solution import LevelModel, LevelSolution
 
 
-class FiniteQBD(Value):
+class FiniteQBD(LevelModel):
     """A quasi-birth-death process on the levels from 0 to `levels` - 1. It may drift either way.
 
     Parameters
@@ -28,9 +25,24 @@ class FiniteQBD(Value):
     top : sequence of Level, optional
         The highest levels in ascending order, where they differ; the first has m phases. Without
         it, the last level turns its moves up into moves within the level.
+
+    Raises
+    ------
+    ModelError
+        If the blocks do not fit each other, or do not make a generator.
+
+    References
+    ----------
+    Latouche and Ramaswami, Introduction to Matrix Analytic Methods in Stochastic Modeling, 1999.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> walk = qc.FiniteQBD(down=[[1]], local=[[-2]], up=[[1]], levels=1_000_001)
+    >>> round(walk.solve().level.mean())
+    500000
     """
 
-    _parameters = ("down", "local", "up", "levels", "bottom", "top", "discrete")
     down: Floats
     local: Floats
     up: Floats
@@ -39,6 +51,7 @@ class FiniteQBD(Value):
     top: tuple[Level, ...]
     discrete: bool
     _repeating: Level
+    _keeps_top = True
 
     def __init__(
         self,
@@ -68,22 +81,28 @@ class FiniteQBD(Value):
         if ends:
             missing = max(0, self.levels - ends - 2)
             require_chain(
-                self._listed(missing),
+                self._levels_to(self.levels - 1 - missing),
                 discrete,
                 number=lambda place: place + missing * (place > len(self.bottom)),
             )
 
     def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> LevelSolution:
-        """The steady state, by "level_reduction" or "strip_doubling". Neither needs `tol`."""
-        method, _ = checks.choice("method", method, FINITE_METHODS), checks.tolerance(tol)
-        repeating = self.levels - len(self.bottom) - len(self.top)
-        missing = missing_levels(method, repeating - _KEPT)
-        what = f"listing {counted(self.levels - missing)} levels"
-        size = 200 * (self.levels - missing) * (1 + self.local.size)
-        require_memory(size, what, 'Use method="auto".')
-        moves, edges = joined(self._listed(missing), keep_top=True)
-        return LevelSolution(solve_finite(LevelChain(moves, edges, len(self.bottom) + 2, missing)))
+        """The steady state, by "level_reduction" or "strip_doubling". Neither needs `tol`.
 
-    def _listed(self, missing: int) -> list[Level]:
-        repeating = self.levels - missing - len(self.bottom) - len(self.top)
+        Returns
+        -------
+        Solution
+            With the count `level`, and `probabilities(n)` for the phases of level n.
+        """
+        method, tol = checks.choice("method", method, FINITE_METHODS), checks.tolerance(tol)
+        return LevelSolution(steady_state(self._description(), method, tol).levels)
+
+    def _description(self) -> Description:
+        lowest, end = len(self.bottom) + 1, len(self.top) + 1
+        return Description(
+            self._chain, lowest, last=self.levels - 1, end=end, least_top=lowest + end
+        )
+
+    def _levels_to(self, top: int) -> list[Level]:
+        repeating = top + 1 - len(self.bottom) - len(self.top)
         return [*self.bottom, *[self._repeating] * repeating, *self.top]

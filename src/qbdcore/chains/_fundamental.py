@@ -60,6 +60,28 @@ def fundamental_matrices(
         Whether the blocks hold the probabilities of one step instead.
     method, tol
         As for `QBD.solve`.
+
+    Returns
+    -------
+    FundamentalMatrices
+        With the arrays `G`, `R` and `U`, and the name of the `method`.
+
+    Raises
+    ------
+    ModelError
+        If the blocks do not make a generator, or a stochastic matrix.
+    ConvergenceError
+        If a method that was named cannot vouch for them.
+
+    References
+    ----------
+    Latouche and Ramaswami, Introduction to Matrix Analytic Methods in Stochastic Modeling, 1999.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.fundamental_matrices(down=[[4]], local=[[-5]], up=[[1]]).R.tolist()
+    [[0.25]]
     """
     discrete = checks.flag("discrete", discrete)
     method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol)

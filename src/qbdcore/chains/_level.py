@@ -27,6 +27,17 @@ class Level(Value):
         With the diagonal that makes the rows of all blocks sum to 0; in discrete time, to 1.
     up : array_like, shape (m, phases of the level above), optional
         Left out where the level never rises. For `MG1Type` it may be a list of blocks.
+
+    Raises
+    ------
+    ModelError
+        If a rate is negative, or the blocks differ in their rows.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.Level(local=[[-2]], up=[[2]]).down is None
+    True
     """
 
     _parameters = ("down", "local", "up")
@@ -41,12 +52,13 @@ class Level(Value):
         rate_checks.require_square("local", within.shape)
         rate_checks.require_rates("local", within, free_diagonal=True)
         falls, rises = _checked("down", down, within), _checked("up", up, within)
-        others = [x for side in (falls, rises) if side is not None for x in _as_tuple(side)]
         if rounding := checks.rounding(down, local, up):
+            others = [x for side in (falls, rises) if side is not None for x in _as_tuple(side)]
             rate_checks.rebalance(within, others, rounding)
-        for block in others:
-            block.flags.writeable = False
         self._set(local=within, down=falls, up=rises)
+        for side in (falls, rises):
+            for block in side if isinstance(side, tuple) else ():
+                block.flags.writeable = False
 
     def _blocks(self) -> Iterator[tuple[str, int, Floats]]:
         """Each block with its name and its change of level."""
@@ -69,12 +81,12 @@ class Level(Value):
 def _checked(name: str, given: Any, local: Floats) -> Floats | tuple[Floats, ...] | None:
     if given is None:
         return None
-    if _is_list_of_blocks(given):
+    if is_list_of_blocks(given):
         return tuple(_block(f"{name}[{k}]", block, local) for k, block in enumerate(given))
     return _block(name, given, local)
 
 
-def _is_list_of_blocks(given: Any) -> bool:
+def is_list_of_blocks(given: Any) -> bool:
     depth = 0
     while isinstance(given, (list, tuple)) and given:
         given, depth = given[0], depth + 1

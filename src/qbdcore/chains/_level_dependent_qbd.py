@@ -1,33 +1,30 @@
 """Quasi-birth-death processes whose rates change with the level."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from qbdcore._engine.description import Description
+from qbdcore._engine.steady import steady_state, whole_state
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore._numerics.cut import solve_to_a_cut
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._solvers.levels import LevelChain, LevelDistribution, solve_finite
 from qbdcore._solvers.passage.drift import drifts
-from qbdcore._types import Floats
-from qbdcore._value import Value
 from qbdcore.chains._level import (
     Level,
-    joined,
     level_list,
     require_chain,
     require_floor,
     require_single_steps,
 )
-from qbdcore.chains._level_solution import LevelSolution
+from qbdcore.chains._level_solution import LevelModel, LevelSolution
 
 _LEVELS_A_CHECK = 256  # of memory
+_MOST_PROBES, _PROBED_ENTRIES = 500, 200_000
 _SMALL_LEVEL, _NEUTRAL_LOAD = 100, 0.5
 
 
-class LevelDependentQBD(Value):
+class LevelDependentQBD(LevelModel):
     """A quasi-birth-death process with blocks of its own at each level.
 
     Parameters
@@ -39,9 +36,25 @@ class LevelDependentQBD(Value):
         stands for infinitely many, and the solver finds where to cut them.
     discrete : bool
         Whether the blocks hold the probabilities of one step instead.
+
+    Raises
+    ------
+    ModelError
+        If a level's blocks do not fit its neighbours', or do not make a generator.
+
+    References
+    ----------
+    Latouche and Ramaswami, Introduction to Matrix Analytic Methods in Stochastic Modeling, 1999.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> def level(n):  # M/M/infinity
+    ...     return qc.Level(down=[[n]] if n else None, local=[[-3 - n]], up=[[3]])
+    >>> round(qc.LevelDependentQBD(level).solve().level.mean(), 9)
+    3.0
     """
 
-    _parameters = ("level", "levels", "discrete")
     level: Callable[[int], Level] | tuple[Level, ...]
     levels: int | None
     discrete: bool
@@ -63,19 +76,39 @@ class LevelDependentQBD(Value):
         require_floor(self._level(0))
 
     def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> LevelSolution:
-        """The steady state by "level_reduction"; `tol` is the mass that a cut may leave out."""
+        """The steady state by "level_reduction"; `tol` is the mass that a cut may leave out.
+
+        Returns
+        -------
+        Solution
+            With the count `level`, and `probabilities(n)` for the phases of level n. Beyond a cut
+            the function is only probed, so the `accuracy` is then not exact, and has a note.
+
+        Raises
+        ------
+        UnstableError
+            If the level still drifts up a million levels out.
+        """
         checks.choice("method", method, ("auto", "level_reduction"))
-        tol, known = checks.tolerance(tol), [self._level(0)]
-        if self.levels is not None:
+        tol, description = checks.tolerance(tol), self._description()
+        if self.levels is None:
+            state = steady_state(description, method, tol)
+        else:
             what = f"a chain of {counted(self.levels)} levels"
             require_memory(2000 * self.levels, what, "Leave out levels, to have them cut.")
-            return LevelSolution(self._solved_to(self.levels - 1, known)[0])
-        mend = "Make the rates down outgrow the rates up, or set levels."
-        solved, beyond = solve_to_a_cut(
-            lambda top: self._solved_to(top, known), self._load_at, 0, tol, mend
+            state = whole_state(description, self.levels - 1)
+        return LevelSolution(state.levels, state.count("level"))
+
+    def _description(self) -> Description:
+        return Description(
+            self._chain,
+            0,
+            repeats=False,
+            last=self.levels and self.levels - 1,
+            load=self._load_at,
+            probed="The function level",
+            probes=min(_MOST_PROBES, _PROBED_ENTRIES // self._level(0).local.size),
         )
-        solved.accuracy = dataclasses.replace(solved.accuracy, truncated_mass=beyond)
-        return LevelSolution(solved)
 
     def _level(self, n: int) -> Level:
         try:
@@ -88,9 +121,9 @@ class LevelDependentQBD(Value):
         require_single_steps(f"level({n})", level)
         return level
 
-    def _solved_to(self, top: int, known: list[Level]) -> tuple[LevelDistribution, Floats]:
-        """`known` grows from the levels so far. Without `levels`, one with no way up ends it."""
-        checked = len(known) - 1
+    def _levels_to(self, top: int) -> list[Level]:
+        """Without `levels`, one with no way up ends the chain."""
+        known = [self._level(0)]
         while len(known) <= top and (
             self.levels or (known[-1].up is not None and known[-1].up.any())
         ):
@@ -103,17 +136,13 @@ class LevelDependentQBD(Value):
         above = (
             [] if known[-1].up is None else [Level(local=np.zeros((known[-1].up.shape[1],) * 2))]
         )
-        require_chain([*known, *above], self.discrete, checked=range(checked, len(known)))
-        chain = LevelChain(*joined(known))
-        if self.levels:
-            known.clear()  # no higher cut will need them
-        solved = solve_finite(chain)
-        return solved, solved.masses
+        require_chain([*known, *above], self.discrete, checked=range(len(known)))
+        return known
 
     def _load_at(self, n: int) -> float | None:
         try:
             level = self._level(n)
-        except (ArithmeticError, LookupError, ModelError):
+        except ModelError:
             return None  # perhaps far beyond where the function is meant to hold
         if level.up is None or not level.up.any():
             return None
@@ -121,5 +150,7 @@ class LevelDependentQBD(Value):
         if not down.shape == level.local.shape == level.up.shape:
             # Levels of changing size have no drift. Look further only while they are small.
             return _NEUTRAL_LOAD if len(level.local) <= _SMALL_LEVEL else None
+        if down.size == 1:
+            return float(level.up[0, 0] / down[0, 0]) if down[0, 0] else np.inf
         classes = drifts([down], level.local, [level.up])
         return max(rise / fall if fall else np.inf for _, rise, fall in classes)

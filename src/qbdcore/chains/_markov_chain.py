@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,23 +18,21 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, graphs, rate_checks
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._numerics.sparse_solve import GeneralSolver
-from qbdcore._numerics.sparse_stationary import class_distributions
-from qbdcore._numerics.transient.problem import TransientProblem
-from qbdcore._numerics.transient.sweep import evolve
+from qbdcore._numerics.sparse_solve import m_matrix_solver
+from qbdcore._numerics.sparse_stationary import absorbed, class_distributions
+from qbdcore._numerics.transient.driver import DEFAULT_TOTAL_ERROR, at_times
 from qbdcore._types import Floats, Indices, Mask, MatrixLike
 from qbdcore._value import Value
 from qbdcore.chains._rules import DEFAULT_MAX_STATES, Rules, explore, require_probabilities
 from qbdcore.chains._states import States, StateSet, StateValues
 from qbdcore.distributions._absorbing_chain import AbsorbingChain, no_time
 from qbdcore.distributions._count import Count
+from qbdcore.distributions._defective import DefectiveCount, DefectiveDuration
 from qbdcore.distributions._events import EventTail
-
-DEFAULT_TOTAL_ERROR = 1e-12
-_Time = TypeVar("_Time")
+from qbdcore.distributions._moments import beyond_doubles, scaled_solution
 
 
-class MarkovChain(Value, Generic[_Time]):
+class MarkovChain(Value):
     _discrete: ClassVar[bool]
     _states: States
     _moves: SparseRates  # between different states
@@ -153,17 +151,35 @@ class MarkovChain(Value, Generic[_Time]):
     def absorption_probabilities(
         self, start: Any = None, *, initial: StateValues | None = None
     ) -> Floats:
-        """The probability of ending in each of the `closed_classes`."""
-        entered = self._states.distribution(start, initial)
+        """The probability of ending in each of the `closed_classes`.
+
+        Without a `start` or an `initial` distribution, there is a row for every state.
+        """
+        if start is not None or initial is not None:
+            return absorbed(self._moves, self._states.distribution(start, initial))
         labels = graphs.closed_class_labels(self._moves)
-        passing = np.flatnonzero(labels < 0)
-        if entered[passing].any():
+        passing, count = np.flatnonzero(labels < 0), int(labels.max()) + 1
+        what = f"the chances of {counted(count)} closed classes from every state"
+        require_memory(9 * count * len(labels), what, "Give a start.")
+        found: Floats = (labels[:, None] == np.arange(count)).astype(float)
+        if len(passing):
             exits = self._moves.where(labels[self._moves.columns] >= 0)
-            solver = GeneralSolver(self._moves.among(passing), exits.row_sums()[passing])
-            times = np.zeros(len(labels))
-            times[passing] = solver.solve_left(entered[passing])
-            entered += exits.flow_from(times)
-        return np.bincount(labels + 1, entered)[1:].astype(float)
+            solver = m_matrix_solver(self._moves.among(passing), exits.row_sums()[passing])
+            for column in found.T:
+                column[passing] = solver.solve(exits.times(column)[passing])
+        return found
+
+    def mean_passage_times(self, target: StateSet) -> Floats:
+        """From every state, the mean of `passage_time`: infinite where it may never end."""
+        inside = ~self._states.subset("target", target)
+        onward = self._moves.where(inside[self._moves.rows]).transposed()
+        trapped = ~graphs.reachable(onward, ~inside)
+        times = np.where(graphs.reachable(onward, trapped), np.inf, 0.0)
+        if len(sure := np.flatnonzero(inside & (times == 0))):
+            exits = self._moves.where(~inside[self._moves.columns]).row_sums()[sure]
+            solve = m_matrix_solver(self._moves.among(sure), exits).solve
+            times[sure] = np.ldexp(*scaled_solution(solve, np.ones(len(sure))))
+        return times
 
     def rate(self, label: Any) -> float:
         """The long-run number of events with this label in a unit of time, or in a step."""
@@ -210,14 +226,18 @@ class MarkovChain(Value, Generic[_Time]):
         values = self._states.values("reward", reward)
         return self._over_time(t, start, initial, tol, values, True)
 
-    def passage_time(self, start: Any, target: StateSet) -> _Time:
-        """The time from `start` until the chain is in `target`: a predicate, states, or a state."""
+    def passage_time(self, start: Any, target: StateSet) -> Any:
+        """The time from `start` until the chain is in `target`: a predicate, states, or a state.
+
+        Where it may never get there, the time is infinite with some probability. It then has the
+        `probability` of being finite, and its `conditional` distribution if it is.
+        """
         inside = ~self._states.subset("target", target)
         ends = self._moves.where(~inside[self._moves.columns])
         initial = self._states.distribution(start, None)
         return self._time_until(initial, inside, self._moves, ends, self._stays, "the target")
 
-    def time_to_event(self, start: Any, label: Any) -> _Time:
+    def time_to_event(self, start: Any, label: Any) -> Any:
         """The time from `start` until the first event with this label."""
         ends, others = self._event(label), self._all_but(label)
         stays = others.where(others.rows == others.columns).row_sums()
@@ -225,7 +245,7 @@ class MarkovChain(Value, Generic[_Time]):
         goal = f"an event {checks.shown(label)}"
         return self._time_until(initial, everywhere, others.off_diagonal(), ends, stays, goal)
 
-    def stay(self, inside: StateSet) -> _Time:
+    def stay(self, inside: StateSet) -> Any:
         """The length of one visit to a set of states, in the long run."""
         chosen, moves = self._states.subset("inside", inside), self._moves
         ends = moves.where(~chosen[moves.columns])
@@ -281,7 +301,7 @@ class MarkovChain(Value, Generic[_Time]):
         ends: SparseRates,
         stays: Floats,
         goal: str,
-    ) -> _Time:
+    ) -> Any:
         """While the chain is `inside` and takes `moves`, until it takes one of the `ends`."""
         visited = np.flatnonzero(
             graphs.reachable(moves.where(inside[moves.rows]), initial > 0) & inside
@@ -289,21 +309,28 @@ class MarkovChain(Value, Generic[_Time]):
         if not len(visited):
             return self._absorption(no_time(), np.zeros(1))
         moves, exits = moves.among(visited), ends.row_sums()[visited]
-        if not (will_end := graphs.reachable(moves.transposed(), exits > 0)).all():
-            trap = self._states.shown(visited[will_end.argmin()])
+        chain = AbsorbingChain(initial[visited], 0.0, moves, exits, True)
+        if (will_end := graphs.reachable(moves.transposed(), exits > 0)).all():
+            return self._absorption(chain, stays[visited])
+        if not will_end.any():
             raise ModelError(
-                f"{goal} cannot be reached from state {trap}, where the chain may be first, so the "
-                "time may be infinite. Add a move out of there, or count that state as a target."
+                f"{goal} cannot be reached from state {self._states.shown(initial.argmax())}. "
+                "Add a move that leads there, or choose another start."
             )
-        return self._absorption(
-            AbsorbingChain(initial[visited], 0.0, moves, exits, True), stays[visited]
+        hopeful = np.flatnonzero(will_end)
+        rivals = moves.where(~will_end[moves.columns]).row_sums()[hopeful]
+        chain = AbsorbingChain(
+            chain.initial[hopeful], 0.0, moves.among(hopeful), exits[hopeful], True
         )
+        chain, kept, chance, never = chain.given_exit(rivals)
+        if not chance:
+            raise beyond_doubles(f"the chance of reaching {goal}")
+        given = self._absorption(
+            chain._replace(initial=chain.initial / chance), stays[visited[hopeful[kept]]]
+        )
+        return (DefectiveCount if self._discrete else DefectiveDuration)(given, chance, never)
 
-    def _absorption(self, chain: AbsorbingChain, stays: Floats) -> _Time:
-        raise NotImplementedError
-
-    def _steps(self, horizon: float) -> tuple[float, Floats]:
-        """The steps in a unit of time, and each state's probability of no move in one."""
+    def _absorption(self, chain: AbsorbingChain, stays: Floats) -> Any:
         raise NotImplementedError
 
     def _over_time(
@@ -318,21 +345,17 @@ class MarkovChain(Value, Generic[_Time]):
         times, tol = checks.times("t", t, whole=self._discrete), checks.tolerance(tol, least=1e-15)
         probabilities = self._states.distribution(start, initial)
         shape = times.shape + (probabilities.shape if reward is None else ())
-        if not times.size:
-            return np.empty(shape)
-        distinct, places = np.unique(times.ravel(), return_inverse=True)
-        rate, stays = self._steps(float(distinct[-1]))
-        if not float(distinct[-1]) * rate < 1e300:
-            raise ModelError(f"t is {distinct[-1]}, too late to count the steps. Use stationary().")
-        answers = evolve(
-            TransientProblem(
-                self._moves, 1 / rate, stays, self._discrete, probabilities, distinct * rate, tol,
-                reward, accumulated, lambda: self._limits,
-            )
-        )  # fmt: skip
-        if not np.array_equal(distinct, times.ravel()):
-            answers = answers[places]
-        answers = answers.reshape(shape) / rate if accumulated else answers.reshape(shape)
+        answers = at_times(
+            self._moves,
+            probabilities,
+            times.ravel(),
+            tol,
+            stays=self._stays if self._discrete else None,
+            totals=self._totals,
+            reward=reward,
+            accumulated=accumulated,
+            limits=lambda: self._limits,
+        ).reshape(shape)
         return answers if shape else float(answers)
 
     @cached_property

@@ -8,33 +8,34 @@ p(n + 1) = p(n) R. The boundary is a finite chain once each excursion above it c
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from qbdcore._engine.description import Description
 from qbdcore._errors import ModelError
 from qbdcore._kernels.dense import matmul
 from qbdcore._numerics import checks
-from qbdcore._numerics.accuracy import Accuracy, audited
+from qbdcore._numerics.accuracy import audited
+from qbdcore._numerics.memory import counted
 from qbdcore._numerics.perron import spectral_radius
-from qbdcore._solution import Solution
 from qbdcore._solvers.boundary import level_weights
+from qbdcore._solvers.level_chain import LevelDistribution
 from qbdcore._solvers.passage.drift import stable_load
 from qbdcore._solvers.passage.methods import METHODS, first_passage
 from qbdcore._solvers.passage.result import Blocks, Passage, g_residual
-from qbdcore._types import Floats, Indices, MatrixLike
-from qbdcore._value import Value
+from qbdcore._solvers.tails import MatrixGeometricTail
+from qbdcore._types import Floats, MatrixLike
 from qbdcore.chains._fundamental import repeating_blocks, u_matrix
 from qbdcore.chains._level import Level, joined, level_list, require_chain, require_floor
+from qbdcore.chains._level_solution import LevelModel, LevelSolution
 from qbdcore.chains._repeating_rules import repeating_levels
 from qbdcore.chains._rules import Rules
-from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import FinitePart
-from qbdcore.distributions._tails import DenseTail
 
 
-class QBD(Value):
+class QBD(LevelModel):
     """A quasi-birth-death process on the levels 0, 1, 2, ...
 
     Parameters
@@ -48,15 +49,30 @@ class QBD(Value):
         Whether all blocks hold the probabilities of one step instead.
     phase_names : sequence of sequences, optional
         The names of the phases of each level of `bottom`; the last also serve above it.
+
+    Raises
+    ------
+    ModelError
+        If the blocks do not fit each other, or do not make a generator.
+
+    References
+    ----------
+    Latouche and Ramaswami, Introduction to Matrix Analytic Methods in Stochastic Modeling, 1999.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.QBD(down=[[2]], local=[[-3]], up=[[1]]).solve().level.mean()
+    1.0
     """
 
-    _parameters = ("down", "local", "up", "bottom", "discrete", "phase_names")
     down: Floats
     local: Floats
     up: Floats
     bottom: tuple[Level, ...]
     discrete: bool
     phase_names: tuple[tuple[Any, ...], ...] | None
+    _assumption = ""  # of `from_rules`
 
     def __init__(
         self,
@@ -88,11 +104,12 @@ class QBD(Value):
 
         A state is `(level, phase)`, where the phase is any hashable value. The boundary is the
         levels below those from which the moves repeat; `max_states` bounds the search for it.
+        Far levels can only be probed, so a solution's `accuracy` is not exact, and has a note.
         """
         discrete = checks.flag("discrete", discrete)
-        *lower, repeating = repeating_levels(start, rules, discrete, max_states)
+        (*lower, repeating), checked = repeating_levels(start, rules, discrete, max_states)
         assert repeating.down is not None
-        return cls(
+        model = cls(
             down=repeating.down,
             local=repeating.local,
             up=repeating.up,
@@ -100,6 +117,9 @@ class QBD(Value):
             discrete=discrete,
             phase_names=[level.phases for level in lower],
         )
+        note = f"Beyond level {counted(checked)} the rules were probed, and assumed to repeat."
+        model._set(_assumption=note)
+        return model
 
     def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> QBDSolution:
         """The steady state.
@@ -112,6 +132,17 @@ class QBD(Value):
             M/Hypo/1 queue), or "auto" for the fastest that applies.
         tol : float
             Iteration goes on until no entry of G changes by this share of itself, or by 1e-14.
+
+        Returns
+        -------
+        Solution
+            With the count `level`, `probabilities(n)`, `probability(state)`, `phases(n)`, the
+            matrices `G`, `R` and `U`, and the `decay_rate`.
+
+        Raises
+        ------
+        UnstableError
+            If the level does not drift down.
         """
         method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol)
         blocks = Blocks(self.down, self.local, self.up)
@@ -119,7 +150,42 @@ class QBD(Value):
         passage = first_passage(blocks, method, tol, np.ones(len(self.local)))
         moves, edges = joined(self._boundary())
         weights, imbalance = level_weights(moves, edges, passage.returns)
-        return QBDSolution(self, passage, weights, edges, imbalance, load)
+        assert passage.times is not None
+        totals, top = 1 + matmul(self.up, passage.times), edges[-2]  # the row sums of I + R + ...
+        weights /= weights[:top].sum() + (weights[top:] * totals).sum()
+        tail = MatrixGeometricTail(weights[top:], passage.R, np.ones(len(totals)), totals)
+        residual = float(np.max([imbalance, tail.residual, g_residual(blocks, passage.G)]))
+        accuracy = audited(passage.method, residual, load)
+        if self._assumption:
+            accuracy = replace(accuracy, exact=False, note=self._assumption)
+        levels = LevelDistribution(edges, weights, accuracy, tail, len(edges) - 2)
+        return QBDSolution(self, levels, passage, u_matrix(blocks, passage, self.discrete))
+
+    def _description(self) -> Description:
+        return Description(self._chain, len(self.bottom) + 1)
+
+    def _levels_to(self, top: int) -> list[Level]:
+        lowest = self._boundary()
+        return lowest + [Level(down=self.down, local=self.local, up=self.up)] * (
+            top + 1 - len(lowest)
+        )
+
+    def _phases(self, n: int) -> Sequence[Any]:
+        if self.phase_names is None:
+            return range(len(self.bottom[n].local if n < len(self.bottom) else self.local))
+        return self.phase_names[min(n, len(self.phase_names) - 1)]
+
+    def _phase_number(self, level: int, phase: Any) -> int:
+        if phase not in (names := self._phases(level)):
+            raise ModelError(
+                f"level {level} has no phase {checks.shown(phase)}. It has {checks.shown(names)}."
+            )
+        return names.index(phase)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *super().__reduce__(), {
+            "_assumption": self._assumption
+        } if self._assumption else None
 
     def _boundary(self) -> list[Level]:
         """The lowest levels, up to the first that rises as the repeating ones do."""
@@ -130,79 +196,30 @@ class QBD(Value):
         return [*self.bottom, Level(down=self.down, local=self.local, up=self.up)]
 
 
-class QBDSolution(Solution):
-    """The steady state of a `QBD`.
-
-    Attributes
-    ----------
-    level : count
-        The distribution of the level.
-    G, R, U : ndarray
-        As from `fundamental_matrices`.
-    accuracy
-        The method and its measured residual.
-    """
+class QBDSolution(LevelSolution):
+    """The steady state of a `QBD`. Its `G`, `R` and `U` are as from `fundamental_matrices`."""
 
     _measures = ("level", "decay_rate")
-    level: Count
     G: Floats
     R: Floats
     U: Floats
-    accuracy: Accuracy
-    _boundary: Floats
-    _edges: Indices
-    _totals: Floats
-    _tail: DenseTail
     _model: QBD
 
-    def __init__(
-        self,
-        model: QBD,
-        passage: Passage,
-        weights: Floats,
-        edges: Indices,
-        imbalance: float,
-        load: float,
-    ) -> None:
-        assert passage.times is not None
-        blocks = Blocks(model.down, model.local, model.up)
-        totals = 1 + matmul(model.up, passage.times)  # the row sums of I + R + R R + ...
-        top = edges[-2]
-        boundary = weights / (weights[:top].sum() + (weights[top:] * totals).sum())
-        head = np.add.reduceat(boundary, edges[:-1])[:-1]
-        tail, tail_residual = DenseTail.geometric(
-            boundary[top:], passage.R, np.ones(len(totals)), totals
-        )
-        residual = float(np.max([imbalance, tail_residual, g_residual(blocks, passage.G)]))
-        self._set(level=Count([FinitePart(head), tail]), _tail=tail, _model=model)
-        self._set(accuracy=audited(passage.method, residual, load))
-        self._set(G=passage.G, R=passage.R, U=u_matrix(blocks, passage, model.discrete))
-        self._set(_boundary=boundary, _edges=edges, _totals=totals)
-
-    def probabilities(self, n: int) -> Floats:
-        """The probability of each phase of level n."""
-        n = checks.whole_number("n", n, least=0)
-        if n < len(self._edges) - 1:
-            return self._boundary[self._edges[n] : self._edges[n + 1]].copy()
-        return self._tail.phases_after(n - (len(self._edges) - 2)) / self._totals
+    def __init__(self, model: QBD, levels: LevelDistribution, passage: Passage, u: Floats) -> None:
+        super().__init__(levels)
+        self._set(G=passage.G, R=passage.R, U=u, _model=model)
 
     def phases(self, n: int) -> Sequence[Any]:
         """The names of level n's phases, in the order of `probabilities(n)`; or else numbers."""
-        n, names = checks.whole_number("n", n, least=0), self._model.phase_names
-        if names is None:
-            return range(np.diff(self._edges)[min(n, len(self._edges) - 2)])
-        return names[min(n, len(names) - 1)]
+        return self._model._phases(checks.whole_number("n", n, least=0))
 
     def probability(self, state: tuple[int, Any]) -> float:
         """The probability of one state, `(level, phase)`."""
         if not isinstance(state, tuple) or len(state) != 2:
             raise ModelError(f"state is {checks.shown(state)}, but must be a pair (level, phase).")
-        level, phase = state
-        if phase not in (names := self.phases(level)):
-            raise ModelError(
-                f"level {level} has no phase {checks.shown(phase)}. It has {checks.shown(names)}."
-            )
-        return float(self.probabilities(level)[names.index(phase)])
+        return float(
+            self.probabilities(state[0])[self._model._phase_number(int(state[0]), state[1])]
+        )
 
     @cached_property
     def decay_rate(self) -> float:

@@ -2,7 +2,8 @@
 
 The states are explored up to some level, and the moves of a level well below that are taken as the
 pattern. No program can check every level above, so the pattern is checked on a long unbroken run
-of them, and then around each power of two. Where it fails, the search starts again, higher up.
+of them, and then on pairs of levels ever further apart. Where it fails, the search starts again,
+higher up.
 """
 
 import math
@@ -23,7 +24,8 @@ _Pattern: TypeAlias = dict[Any, dict[tuple[int, Any], float]]
 _FIRST_HEIGHT = 16
 # The unbroken run holds this many states, and at least this many levels.
 _RUN_STATES, _RUN_LEVELS = 10_000, 32
-_HIGHEST_PROBE = 2**30
+# A quarter as many are probed beyond, in at least this many pairs of levels.
+_FEWEST_PROBES, _HIGHEST_PROBE = 20, 2**30
 
 
 class LevelBlocks(NamedTuple):
@@ -35,8 +37,11 @@ class LevelBlocks(NamedTuple):
 
 def repeating_levels(
     start: tuple[int, Any], rules: Rules, discrete: bool, max_states: int
-) -> list[LevelBlocks]:
-    """The levels from 0. The last stands for all that follow, and falls to a level like it."""
+) -> tuple[list[LevelBlocks], int]:
+    """The levels from 0, and the end of the unbroken run that was checked.
+
+    The last level stands for all that follow, and falls to a level like it.
+    """
     max_states = checks.whole_number("max_states", max_states, least=1)
     height = _level_of(start, start) + _FIRST_HEIGHT
     while True:
@@ -59,9 +64,10 @@ def repeating_levels(
     if not levels[0]:
         lowest = next(n for n, level in enumerate(levels) if level)
         raise ModelError(f"the rules never fall below level {lowest}. Number the levels from 0.")
+    checked = _run_end(height, len(pattern)) - 1
     while height > 0 and _alike(levels[height - 1], pattern):
         height -= 1
-    return _blocks([*levels[:height], pattern, pattern, pattern], discrete)
+    return _blocks([*levels[:height], pattern, pattern, pattern], discrete), checked
 
 
 def _is_state(state: Any) -> bool:
@@ -117,11 +123,16 @@ def _first_difference(pattern: _Pattern, rules: Rules, height: int) -> int | Non
     return None
 
 
+def _run_end(height: int, phases: int) -> int:
+    return 2 * height + max(_RUN_LEVELS, _RUN_STATES // phases)
+
+
 def _levels_to_check(height: int, phases: int) -> Iterator[int]:
-    run_end = 2 * height + max(_RUN_LEVELS, _RUN_STATES // phases)
-    yield from range(height + 1, run_end)
-    for power in range(run_end.bit_length(), _HIGHEST_PROBE.bit_length()):
-        yield from (2**power - 1, 2**power)
+    yield from range(height + 1, first := _run_end(height, phases))
+    for level in np.geomspace(
+        first, _HIGHEST_PROBE, max(_FEWEST_PROBES, _RUN_STATES // phases // 8)
+    ):
+        yield from (int(level), int(level) + 1)
 
 
 def _moves_from(state: tuple[int, Any], rules: Rules) -> dict[tuple[int, Any], float]:

@@ -1,27 +1,27 @@
 """Chains of M/G/1 and GI/M/1 type: the level may jump, but in one direction only.
 
-They are solved on the ways to change level, where a jump passes one level at a time (Sommereder,
-4.2 and 4.3).
+They are solved on the types of crossing between levels, where a jump passes one level at a time
+(Sommereder, 4.2 and 4.3).
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
+from qbdcore._engine.description import Description
+from qbdcore._engine.steady import steady_state
 from qbdcore._errors import ModelError
-from qbdcore._kernels.dense import matmul
+from qbdcore._kernels.dense import MMatrix, matmul
 from qbdcore._numerics import checks
-from qbdcore._solvers.levels import EndlessMiddle, LevelChain, LevelDistribution, solve_endless
+from qbdcore._solvers.infinite_levels import CensoredTail
+from qbdcore._solvers.level_chain import LevelDistribution
 from qbdcore._solvers.passage.methods import CROSSING_METHODS
 from qbdcore._types import Floats, MatrixLike
-from qbdcore._value import Value
-from qbdcore.chains._level import Level, joined, level_list, require_chain, require_floor
-from qbdcore.chains._level_solution import LevelSolution
+from qbdcore.chains._level import Level, level_list, require_chain, require_floor
+from qbdcore.chains._level_solution import LevelModel, LevelSolution
 
 
-class _JumpingChain(Value):
-    _parameters = ("down", "local", "up", "bottom", "discrete")
+class _SkipFreeChain(LevelModel):
     _direction: ClassVar[str]
     down: Any
     local: Floats
@@ -42,19 +42,28 @@ class _JumpingChain(Value):
         self._set(discrete=checks.flag("discrete", discrete))
         if self.bottom:
             require_floor(self.bottom[0])
-        levels, jump = self._listed()
+        jump = self._description().jump
+        levels = self._levels_to(len(self.bottom) + 3 * jump)
         require_chain(levels, self.discrete, checked=range(len(self.bottom) + jump))
 
-    def _listed(self) -> tuple[list[Level], int]:
-        """The seam is twice the longest jump above the bottom, clear of all its jumps."""
+    def _description(self) -> Description:
         jump = max(level._jump() for level in (*self.bottom, self._repeating))
-        return [*self.bottom, *[self._repeating] * (3 * jump + 1)], jump
+        return Description(self._chain, len(self.bottom) + jump, jump=jump)
+
+    def _levels_to(self, top: int) -> list[Level]:
+        return [*self.bottom, *[self._repeating] * (top + 1 - len(self.bottom))]
 
     def _solved(self, method: str, tol: float) -> LevelDistribution:
         method, tol = checks.choice("method", method, CROSSING_METHODS), checks.tolerance(tol)
-        levels, jump = self._listed()
-        chain = LevelChain(*joined(levels), len(self.bottom) + 2 * jump, math.inf, jump)
-        return solve_endless(chain, method, tol)
+        return steady_state(self._description(), method, tol).levels
+
+
+def _first_passage(levels: LevelDistribution, direction: str) -> tuple[MMatrix, Floats]:
+    """Minus U, and the one block of the direction in which the level does not jump."""
+    assert isinstance(levels.middle, CensoredTail)
+    crossings, returns = levels.middle.censoring.crossings, levels.middle.censoring.returns
+    types = getattr(crossings, direction)
+    return crossings.until_fall(returns), matmul(types.rates, types.landing)
 
 
 class MG1Solution(LevelSolution):
@@ -63,10 +72,8 @@ class MG1Solution(LevelSolution):
     @cached_property
     def G(self) -> Floats:
         """From each phase, the probability of first reaching the level below in each phase."""
-        middle = self._levels.middle
-        assert isinstance(middle, EndlessMiddle)
-        down = middle.ways.down
-        return middle.ways.until_fall(middle.returns).solve(matmul(down.rates, down.landing))
+        until_fall, down = _first_passage(self._levels, "down")
+        return until_fall.solve(down)
 
 
 class GIM1Solution(LevelSolution):
@@ -75,14 +82,38 @@ class GIM1Solution(LevelSolution):
     @cached_property
     def R(self) -> Floats:
         """The ratio of successive repeating levels: p(n + 1) = p(n) R."""
-        middle = self._levels.middle
-        assert isinstance(middle, EndlessMiddle)
-        up = middle.ways.up
-        return middle.ways.until_fall(middle.returns).solve_left(matmul(up.rates, up.landing))
+        until_fall, up = _first_passage(self._levels, "up")
+        return until_fall.solve_left(up)
 
 
-class MG1Type(_JumpingChain):
-    """Like `QBD`, but `up` is a list of blocks, for jumps of 1, 2, ...; in `bottom` too."""
+class MG1Type(_SkipFreeChain):
+    """A chain of M/G/1 type: its level may jump up by any amount, but falls by one at most.
+
+    Parameters
+    ----------
+    down, local, discrete
+        As for `QBD`.
+    up : sequence of array_like
+        A block for each jump of 1, 2, ...
+    bottom : sequence of Level, optional
+        As for `QBD`; their `up` may be such a list too.
+
+    Raises
+    ------
+    ModelError
+        If the blocks do not fit each other, or do not make a generator.
+
+    References
+    ----------
+    Neuts, Structured Stochastic Matrices of M/G/1 Type and Their Applications, 1989.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> pairs = qc.MG1Type(down=[[4]], local=[[-5]], up=[[[0]], [[1]]])
+    >>> round(pairs.solve().level.mean(), 9)
+    1.5
+    """
 
     _direction = "up"
 
@@ -98,14 +129,39 @@ class MG1Type(_JumpingChain):
         self._define(Level(down=down, local=local, up=up), bottom, discrete)
 
     def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> MG1Solution:
-        """The steady state; `method` and `tol` are as for `QBD.solve`."""
+        """The steady state, with `level`, `probabilities(n)` and `G`. See `QBD.solve`."""
         return MG1Solution(self._solved(method, tol))
 
 
-class GIM1Type(_JumpingChain):
-    """Like `QBD`, but `down` is a list of blocks, for jumps of 1, 2, ...; in `bottom` too.
+class GIM1Type(_SkipFreeChain):
+    """A chain of GI/M/1 type: its level may jump down by any amount, but rises by one at most.
 
     A jump below level 0 ends there. Every level that a repeating one jumps to has m phases.
+
+    Parameters
+    ----------
+    down : sequence of array_like
+        A block for each jump of 1, 2, ...
+    local, up, discrete
+        As for `QBD`.
+    bottom : sequence of Level, optional
+        As for `QBD`; their `down` may be such a list too.
+
+    Raises
+    ------
+    ModelError
+        If the blocks do not fit each other, or do not make a generator.
+
+    References
+    ----------
+    Neuts, Matrix-Geometric Solutions in Stochastic Models, 1981.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> pairs = qc.GIM1Type(down=[[[0]], [[4]]], local=[[-7]], up=[[3]])
+    >>> pairs.solve().R.round(9).tolist()
+    [[0.5]]
     """
 
     _direction = "down"
@@ -122,5 +178,5 @@ class GIM1Type(_JumpingChain):
         self._define(Level(down=down, local=local, up=up), bottom, discrete)
 
     def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> GIM1Solution:
-        """The steady state; `method` and `tol` are as for `QBD.solve`."""
+        """The steady state, with `level`, `probabilities(n)` and `R`. See `QBD.solve`."""
         return GIM1Solution(self._solved(method, tol))

@@ -11,15 +11,53 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics.graphs import reachable
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._types import Floats
+from qbdcore._numerics.sparse_solve import m_matrix_solver
+from qbdcore._types import Floats, Indices
 
 
 class AbsorbingChain(NamedTuple):
+    """A chain without its diagonal: the rates between phases, and those of absorption."""
+
     initial: Floats
     atom: float  # the mass at zero
     moves: SparseRates  # between different phases
     exits: Floats
     sparse: bool = False  # whether the user is shown a sparse generator
+
+    @property
+    def size(self) -> int:
+        return len(self.exits)
+
+    @property
+    def mass(self) -> float:
+        """The probability of a duration above zero."""
+        return 1 - self.atom if self.atom < 0.5 else float(self.initial.sum())
+
+    @property
+    def total_rates(self) -> Floats:
+        """Out of each phase."""
+        return self.moves.row_sums() + self.exits
+
+    def normalised(self) -> AbsorbingChain:
+        """From one whose initial vector and atom are flows, or any multiple of probabilities."""
+        if not self.initial.any():
+            return no_time()
+        total = float(self.initial.sum()) + self.atom
+        return self._replace(initial=self.initial / total, atom=self.atom / total).trimmed()
+
+    def given_exit(self, rivals: Floats) -> tuple[AbsorbingChain, Indices, float, float]:
+        """Conditioned on taking an exit before one of the `rivals`, which are further exits.
+
+        Also returns the phases that are kept, and the probabilities of either outcome.
+        """
+        solver = m_matrix_solver(self.moves, self.exits + rivals)
+        chances, lost = solver.solve(self.exits), float(self.initial @ solver.solve(rivals))
+        kept = np.flatnonzero(chances > 1e-300)
+        moves, chances = self.moves.among(kept), chances[kept]
+        moves *= chances[moves.columns] / chances[moves.rows]
+        initial = self.initial[kept] * chances
+        chain = self._replace(initial=initial, moves=moves, exits=self.exits[kept] / chances)
+        return chain, kept, float(initial.sum()) + self.atom, lost
 
     def trimmed(self) -> AbsorbingChain:
         """Without the phases that are never visited, unless that is all of them."""
@@ -43,7 +81,7 @@ class AbsorbingChain(NamedTuple):
 
 
 def no_time() -> AbsorbingChain:
-    return AbsorbingChain(np.zeros(1), 1.0, SparseRates.diagonal(np.zeros(1)), np.ones(1), True)
+    return AbsorbingChain(np.zeros(1), 1.0, SparseRates.zeros(1), np.ones(1), True)
 
 
 def require_absorption(moves: SparseRates, exits: Floats, name: str, total: int) -> None:

@@ -1,65 +1,66 @@
 """A duration that is always the same."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike
 
 from qbdcore._numerics import checks
 from qbdcore._types import Floats
 from qbdcore._value import Value
-from qbdcore.distributions._pointwise import (
-    at_points,
-    at_probabilities,
-    shaped_like,
-    transform_points,
-    uniform_sample,
-)
+from qbdcore.distributions._duration import AffineDuration, Duration
 
 
-class Deterministic(Value):
-    """Always `value`. It has the methods of a `PhaseType`, but serves only as M/G/1 service."""
+class Deterministic(Value, Duration):
+    """A constant duration. It is not phase-type, so as a service it is for the M/G/1 queue.
 
-    _parameters = ("value",)
+    Parameters
+    ----------
+    value : float
+        Its length.
+
+    Raises
+    ------
+    ModelError
+        If that is not above 0.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> (qc.Deterministic(2) + qc.Exponential(mean=1)).ppf(0)
+    2.0
+    """
+
+    _parameters, _rank = ("value",), 2
     value: float
 
     def __init__(self, value: float) -> None:
         self._set(value=checks.positive("value", value))
 
-    @at_points
-    def pdf(self, x: Floats) -> Floats:
-        """0: as for a `PhaseType`, the density leaves out a point mass."""
+    def _pdf(self, x: Floats) -> Floats:
         return np.zeros(len(x))
 
-    @at_points
-    def cdf(self, x: Floats) -> Floats:
+    def _cdf(self, x: Floats) -> Floats:
         return (x >= self.value).astype(float)
 
-    @at_points
-    def sf(self, x: Floats) -> Floats:
+    def _sf(self, x: Floats) -> Floats:
         return (x < self.value).astype(float)
 
-    @at_probabilities
-    def ppf(self, q: Floats) -> Floats:
-        return np.full(len(q), self.value)
+    def _quantiles(self, below: Floats, above: Floats) -> Floats:
+        return np.full(len(below), self.value)
 
-    isf = ppf
+    def _moment(self, order: int) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.float64(self.value) ** order)
 
-    def mean(self) -> float:
-        return self.value
-
-    def var(self) -> float:
+    def _std(self) -> float:
         return 0.0
 
-    std = scv = var
-
-    def moment(self, k: int) -> float:
+    def _transform(self, s: complex) -> complex:
         with np.errstate(over="ignore"):
-            return float(np.float64(self.value) ** checks.whole_number("k", k, least=0))
+            return complex(np.exp(-self.value * s))
 
-    def lst(self, s: ArrayLike) -> Any:
-        points = transform_points(s)
-        return shaped_like(points, np.exp(-self.value * points.ravel()))
+    def _added_to(self, other: Duration) -> Duration:
+        if isinstance(other, Deterministic):
+            return Deterministic(other.value + self.value)
+        return AffineDuration(other, 1.0, self.value)
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        return self.ppf(uniform_sample(size, random_state))
+    def _scaled(self, factor: float) -> Duration:
+        return Deterministic(self.value * factor)

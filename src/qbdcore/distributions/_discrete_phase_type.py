@@ -18,7 +18,9 @@ from qbdcore.distributions._tails import SparseTail
 
 
 class DiscretePhaseType(Value, Count):
-    """The number of steps that a Markov chain takes until it leaves some phases for good.
+    """A discrete phase-type distribution: the steps until a chain leaves some phases for good.
+
+    It has the methods of every `Count`.
 
     Parameters
     ----------
@@ -26,6 +28,17 @@ class DiscretePhaseType(Value, Count):
         The probability of starting in each phase. What it lacks of 1 is mass at zero.
     transitions : array_like or sparse matrix, shape (n, n)
         The probabilities of a step between phases. What a row lacks of 1 is that of leaving.
+
+    Raises
+    ------
+    ModelError
+        If a probability is negative, a sum is above 1, or some phase never leads to an exit.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.DiscretePhaseType([1], [[0.75]]).mean()
+    4.0
     """
 
     _parameters = ("initial", "transitions")
@@ -46,13 +59,6 @@ class DiscretePhaseType(Value, Count):
         self._define(
             AbsorbingChain(start, atom, moves, exits, rate_checks.is_sparse(transitions)), stays
         )
-
-    @staticmethod
-    def _of(chain: AbsorbingChain, stays: Floats) -> DiscretePhaseType:
-        """From phases that are known to be valid, and each one's probability of no move."""
-        count = object.__new__(DiscretePhaseType)
-        count._define(chain, stays)
-        return count
 
     def _define(self, chain: AbsorbingChain, stays: Floats) -> None:
         tail = SparseTail(chain.initial, chain.moves, stays, chain.exits)
@@ -88,3 +94,10 @@ class DiscretePhaseType(Value, Count):
     def __setstate__(self, parts: tuple[Any, ...]) -> None:
         initial, atom, moves, exits, sparse, stays = parts
         self._define(AbsorbingChain(initial, atom, SparseRates(*moves), exits, sparse), stays)
+
+
+def discrete_phase_type(chain: AbsorbingChain, stays: Floats) -> DiscretePhaseType:
+    """From a chain that is known to be valid, and each phase's probability of no move."""
+    count = object.__new__(DiscretePhaseType)
+    count._define(chain, stays)
+    return count

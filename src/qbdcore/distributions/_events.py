@@ -21,7 +21,7 @@ from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import Solver, m_matrix_solver
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._absorbing_chain import require_room
-from qbdcore.distributions._parts import InfinitePart
+from qbdcore.distributions._parts import AbsorbingTail
 from qbdcore.distributions._tails import DenseTail
 
 # Rough times, in seconds: of a step, of each move in it, and of a multiplication in a dense square.
@@ -29,7 +29,7 @@ _STEP, _MOVE, _MULTIPLICATION = 3e-5, 1e-8, 7e-11
 _LONGEST = 300
 
 
-class EventTail(InfinitePart):
+class EventTail(AbsorbingTail):
     """The chain takes `silent` moves and `events`, and ends at the rates `exits`."""
 
     def __init__(
@@ -60,12 +60,8 @@ class EventTail(InfinitePart):
         kept = np.flatnonzero(reachable(silent + events, start > 0))
         return cls(start[kept] / start.sum(), silent.among(kept), events.among(kept), exits[kept])
 
-    def binomial_moments(self, order: int) -> list[float]:
-        from_states, moments = np.ones(len(self.exits)), [self.mass]
-        for _ in range(order):
-            from_states = self._until_the_end.solve(self._rates @ from_states)
-            moments.append(float((self.start * from_states).sum()))
-        return moments
+    def _after_one(self, values: Floats) -> Floats:
+        return np.asarray(self._rates @ values)
 
     def table(self, steps: Floats) -> Floats:
         last, landings = float(steps[-1]), len(self._landings)
@@ -98,7 +94,7 @@ class EventTail(InfinitePart):
         return np.union1d(self.events.columns, [0])
 
     @cached_property
-    def _until_the_end(self) -> Solver:
+    def visits(self) -> Solver:
         return m_matrix_solver(self.silent + self.events.off_diagonal(), self.exits)
 
     @cached_property

@@ -14,7 +14,7 @@ from qbdcore.distributions._phase_type import PhaseType
 
 class _EqualStages(PhaseType):
     rate: float
-    _scale: dict[str, float]  # the rate or the mean, as it was given
+    _given: dict[str, float]  # the rate or the mean, as it was given
 
     def __init__(self, count: int, rate: float | None, mean: float | None) -> None:
         if (rate is None) == (mean is None):
@@ -27,14 +27,31 @@ class _EqualStages(PhaseType):
             scale = {"mean": checks.positive("mean", mean)}
             rate = count / scale["mean"]
         require_room(count, count, "Use fewer stages.")
-        self._set(rate=rate, _scale=scale, _chain=stages(np.full(count, rate), np.ones(count - 1)))
+        self._set(rate=rate, _given=scale, _chain=stages(np.full(count, rate), np.ones(count - 1)))
 
     def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | self._scale
+        return super()._arguments() | self._given
 
 
 class Exponential(_EqualStages):
-    """A duration without memory, given by its `rate` or by its `mean`."""
+    """The exponential distribution: a duration without memory.
+
+    Parameters
+    ----------
+    rate, mean : float
+        Give one of the two.
+
+    Raises
+    ------
+    ModelError
+        If neither or both are given, or the one is not above 0.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.Exponential(mean=4).rate
+    0.25
+    """
 
     _parameters = ()
 
@@ -43,7 +60,26 @@ class Exponential(_EqualStages):
 
 
 class Erlang(_EqualStages):
-    """Equal exponential stages in a row, given by the `rate` of one or the `mean` of the whole."""
+    """The Erlang distribution: equal exponential stages in a row.
+
+    Parameters
+    ----------
+    stages : int
+        How many there are. The scv is one over this.
+    rate, mean : float
+        Give one of the two: the rate of one stage, or the mean of the whole.
+
+    Raises
+    ------
+    ModelError
+        If neither or both are given, or a number is not above 0.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.Erlang(4, mean=2).std()
+    1.0
+    """
 
     _parameters = ("stages",)
     stages: int
@@ -56,7 +92,24 @@ class Erlang(_EqualStages):
 
 
 class HypoExponential(PhaseType):
-    """Exponential stages in a row, with these `rates`, which need not differ."""
+    """The hypoexponential distribution: exponential stages in a row.
+
+    Parameters
+    ----------
+    rates : array_like
+        The rate of each stage. They need not differ.
+
+    Raises
+    ------
+    ModelError
+        If a rate is not above 0.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.HypoExponential([1, 4]).mean()
+    1.25
+    """
 
     _parameters = ("rates",)
     rates: Floats
@@ -67,7 +120,24 @@ class HypoExponential(PhaseType):
 
 
 class HyperExponential(PhaseType):
-    """One exponential stage, whose rate is drawn from `rates` with these `probabilities`."""
+    """The hyperexponential distribution: one exponential stage, whose rate is drawn at random.
+
+    Parameters
+    ----------
+    probabilities, rates : array_like
+        Of each branch.
+
+    Raises
+    ------
+    ModelError
+        If the probabilities do not sum to 1, or a rate is not above 0.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.HyperExponential([0.5, 0.5], [1, 4]).mean()
+    0.625
+    """
 
     _parameters = ("probabilities", "rates")
     probabilities: Floats
@@ -90,6 +160,17 @@ class Coxian(PhaseType):
         The rate of each stage.
     continuation : array_like, shape (n - 1,)
         The probability that another stage follows each but the last.
+
+    Raises
+    ------
+    ModelError
+        If a rate is not above 0, or the lengths do not fit.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.Coxian([1, 2], [0.5]).mean()
+    1.25
     """
 
     _parameters = ("rates", "continuation")

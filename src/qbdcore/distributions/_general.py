@@ -145,3 +145,10 @@ class GeneralDuration:
             math.log(last) + exponent * math.log(far) + (order - exponent) * math.log(self.reach)
         )
         return order * math.exp(logarithm) / (exponent - order)
+
+
+def needs_a_fit(option: str) -> ModelError:
+    return ModelError(
+        f"a service that is not phase-type is solved only in the steady state of M/G/1, not with "
+        f"{option}. Replace it by a fit from qc.fit, such as qc.fit.moments(mean, scv)."
+    )

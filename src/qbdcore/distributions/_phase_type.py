@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,20 +23,17 @@ from qbdcore._numerics.sparse_solve import Solver, m_matrix_solver
 from qbdcore._types import Floats, MatrixLike
 from qbdcore._value import Value, array_key
 from qbdcore.distributions._absorbing_chain import AbsorbingChain, in_sequence, require_absorption
-from qbdcore.distributions._pointwise import (
-    at_points,
-    at_probabilities,
-    shaped_like,
-    transform_points,
-    uniform_sample,
-)
+from qbdcore.distributions._duration import Duration, not_a_duration
+from qbdcore.distributions._moments import beyond_doubles, scaled_solution, scaled_up
 from qbdcore.distributions._transform import laplace_transform
 
+_MOST_STEPS = 1e307
 
-class PhaseType(Value):
-    """The time that a Markov chain spends in some phases before it leaves them for good.
 
-    `a + b` is the sum of independent durations, and `a * 2.0` lasts twice as long.
+class PhaseType(Value, Duration):
+    """A phase-type distribution: the time until a Markov chain leaves some phases for good.
+
+    It has the methods of every `Duration`. Sums and multiples of such distributions are phase-type.
 
     Parameters
     ----------
@@ -44,10 +41,25 @@ class PhaseType(Value):
         The probability of starting in each phase. What it lacks of 1 is mass at zero.
     generator : array_like or sparse matrix, shape (n, n)
         The rates between phases. What a row lacks of summing to 0 is its rate of exit.
+
+    Raises
+    ------
+    ModelError
+        If a rate is negative, a sum is too large, or some phase never leads to an exit.
+
+    References
+    ----------
+    Neuts, Matrix-Geometric Solutions in Stochastic Models, 1981, chapter 2.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.PhaseType([1, 0], [[-2, 1], [0, -4]]).mean()
+    0.625
     """
 
     _parameters: ClassVar[tuple[str, ...]] = ("initial", "generator")
-    __array_ufunc__ = None  # so that a NumPy number times a duration comes to `__rmul__`
+    _rank = 1
     _chain: AbsorbingChain
 
     def __init__(self, initial: ArrayLike, generator: MatrixLike) -> None:
@@ -60,13 +72,6 @@ class PhaseType(Value):
         self._set(
             _chain=AbsorbingChain(start, atom, moves, exits, rate_checks.is_sparse(generator))
         )
-
-    @staticmethod
-    def _of(chain: AbsorbingChain) -> PhaseType:
-        """From phases that are known to be valid."""
-        duration = object.__new__(PhaseType)
-        duration._set(_chain=chain)
-        return duration
 
     @property
     def phases(self) -> int:
@@ -87,155 +92,107 @@ class PhaseType(Value):
         entries = moves.with_diagonal(-(moves.row_sums() + self._chain.exits))
         return shown_matrix(entries, self._chain.sparse)
 
-    @at_points
-    def pdf(self, x: Floats) -> Floats:
-        """The density, which leaves out any mass at zero."""
-        return np.where(x < 0, 0, self._evaluate(x)[:, 2] * self._kernel[1])
+    if TYPE_CHECKING:
 
-    @at_points
-    def cdf(self, x: Floats) -> Floats:
-        """P(X <= x), accurate however small."""
-        return np.where(x < 0, 0, np.minimum(self._chain.atom + self._evaluate(x)[:, 0], 1))
+        @overload
+        def __add__(self, other: PhaseType) -> PhaseType: ...
+        @overload
+        def __add__(self, other: Duration) -> Duration: ...
+        def __add__(self, other: Duration) -> Duration: ...
+        def __mul__(self, factor: float) -> PhaseType: ...
+        def __truediv__(self, divisor: float) -> PhaseType: ...
 
-    @at_points
-    def sf(self, x: Floats) -> Floats:
-        """P(X > x), accurate however small."""
-        return np.where(x < 0, 1, self._evaluate(x)[:, 1])
+    def _pdf(self, x: Floats) -> Floats:
+        return self._evaluate(x)[:, 2] * self._kernel[1]
 
-    @at_probabilities
-    def ppf(self, q: Floats) -> Floats:
-        """The least x with `cdf(x) >= q`."""
-        atom = self._chain.atom
-        return self._quantiles(q - atom if atom < 0.5 else self._mass - (1 - q), 1 - q)
+    def _cdf(self, x: Floats) -> Floats:
+        return self._chain.atom + self._evaluate(x)[:, 0]
 
-    @at_probabilities
-    def isf(self, q: Floats) -> Floats:
-        """The least x with `sf(x) <= q`."""
-        atom = self._chain.atom
-        return self._quantiles((1 - q) - atom if atom < 0.5 else self._mass - q, q)
+    def _sf(self, x: Floats) -> Floats:
+        return self._evaluate(x)[:, 1]
 
-    def mean(self) -> float:
-        """The mean."""
-        visited = self._visited
-        return float((visited._chain.initial * visited._remaining).sum())
+    def _moment(self, order: int) -> float:
+        moments, exponent = self._remaining
+        for power in range(2, order + 1):
+            moments, shift = self._times(power * moments)
+            exponent += shift
+        return scaled_up(float((self._visited.initial * moments).sum()), exponent)
 
-    def var(self) -> float:
-        """The variance."""
-        return self.std() * self.std()
-
-    def std(self) -> float:
-        """The standard deviation."""
-        if self.mean() == 0:
-            return 0.0
-        (initial, atom, moves, exits, _), solver = self._visited._chain, self._visited._occupancy
+    def _std(self) -> float:
         # In units of the longest mean, so that no square overflows.
-        unit = float(self._visited._remaining.max())
-        mean, remaining = self.mean() / unit, self._visited._remaining / unit
-        variance = 2 * (initial * solver.solve(remaining)).sum() / unit - mean**2
+        (initial, atom, moves, exits, _), (remaining, unit) = self._visited, self._remaining
+        mean, (squares, shift) = (initial * remaining).sum(), self._times(remaining)
+        variance = 2 * math.ldexp((initial * squares).sum(), shift - unit) - mean**2
         if variance < mean**2 / 100:
             # That cancelled. Add up instead how much each move changes the expected end.
             jumps = (moves * (remaining[moves.columns] - remaining[moves.rows]) ** 2).row_sums()
-            by_phase = solver.solve(jumps + exits * remaining**2) + (remaining - mean) ** 2
-            variance = (initial * by_phase).sum() + atom * mean**2
-        return unit * math.sqrt(variance)
+            by_phase = np.ldexp(*self._times(jumps + exits * remaining**2))
+            variance = (initial * (by_phase + (remaining - mean) ** 2)).sum() + atom * mean**2
+        return scaled_up(math.sqrt(variance), unit)
 
-    def scv(self) -> float:
-        """The squared coefficient of variation: the variance over the square of the mean."""
-        if self.mean() == 0:
-            raise ModelError("this duration is 0 as far as doubles can tell, so it has no scv.")
-        ratio = self.std() / self.mean()
-        return ratio * ratio
+    def _transform(self, s: complex) -> complex:
+        return laplace_transform(self._visited, s)
 
-    def moment(self, k: int) -> float:
-        """The raw moment E[X ** k]."""
-        order = checks.whole_number("k", k, least=0)
-        if order == 0:
-            return 1.0
-        visited = self._visited
-        moments, exponent = np.ones(visited.phases), 0
-        for power in range(1, order + 1):
-            moments = power * visited._occupancy.solve(moments)
-            shift = math.frexp(moments.max())[1]
-            moments, exponent = np.ldexp(moments, -shift), exponent + shift
-        with np.errstate(over="ignore"):
-            return float(np.ldexp((visited._chain.initial * moments).sum(), exponent))
+    def _added_to(self, other: Duration) -> Duration:
+        if isinstance(other, PhaseType):
+            return phase_type(in_sequence(other._chain, self._chain))
+        return super()._added_to(other)
 
-    def lst(self, s: ArrayLike) -> Any:
-        """The Laplace-Stieltjes transform E[exp(-s X)], at real or complex s."""
-        points = transform_points(s)
-        chain = self._visited._chain
-        values = [laplace_transform(chain, point) for point in points.ravel().tolist()]
-        return shaped_like(points, np.array(values, points.dtype))
-
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Random durations; `random_state` is a seed or a NumPy generator."""
-        return self.ppf(uniform_sample(size, random_state))
-
-    def __add__(self, other: PhaseType) -> PhaseType:
-        return PhaseType._of(in_sequence(self._chain, duration("a term", other)._chain))
-
-    def __radd__(self, other: PhaseType) -> PhaseType:
-        # `sum` starts from 0, which is the same duration in every unit.
-        return self if np.isscalar(other) and other == 0 else duration("a term", other) + self
-
-    def __mul__(self, factor: float) -> PhaseType:
-        speed = 1 / checks.positive("the factor", factor)
-        chain = self._chain
-        totals = chain.moves.row_sums() + chain.exits
-        for rate in (totals.min(), totals.max()):
+    def _scaled(self, factor: float) -> PhaseType:
+        chain, speed = self._chain, 1 / factor
+        for rate in (chain.total_rates.min(), chain.total_rates.max()):
             checks.positive("a rate of the scaled duration", float(rate) * speed)
-        return PhaseType._of(chain._replace(moves=chain.moves * speed, exits=chain.exits * speed))
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: float) -> PhaseType:
-        return self * (1 / checks.positive("the divisor", divisor))
+        return phase_type(chain._replace(moves=chain.moves * speed, exits=chain.exits * speed))
 
     @cached_property
-    def _mass(self) -> float:
-        """The probability of a duration above zero."""
-        return 1 - self._chain.atom if self._chain.atom < 0.5 else float(self._chain.initial.sum())
+    def _split(self) -> tuple[float, float]:
+        return self._chain.atom, self._chain.mass
 
     @cached_property
-    def _trimmed(self) -> PhaseType | None:
-        chain = self._chain.trimmed()
-        return None if chain is self._chain else PhaseType._of(chain)
-
-    @property
-    def _visited(self) -> PhaseType:
+    def _visited(self) -> AbsorbingChain:
         """Without the phases that are never visited, whose scale could swamp the others'."""
-        return self._trimmed or self
+        return self._chain.trimmed()
 
     @cached_property
     def _occupancy(self) -> Solver:
-        return m_matrix_solver(self._chain.moves, self._chain.exits)
+        return m_matrix_solver(self._visited.moves, self._visited.exits)
+
+    def _times(self, rewards: Floats) -> tuple[Floats, int]:
+        return scaled_solution(lambda b: self._occupancy.solve(b), rewards)
 
     @cached_property
-    def _remaining(self) -> Floats:
-        """The mean time to absorption from each phase."""
-        return self._occupancy.solve(np.ones(self.phases))
+    def _remaining(self) -> tuple[Floats, int]:
+        """The mean time to absorption from each phase, in a power of two."""
+        return self._times(np.ones(len(self._visited.exits)))
 
     @cached_property
     def _kernel(self) -> tuple[AbsorptionTime, float]:
-        chain = self._chain.positive_part()
+        chain = self._visited.positive_part()
         return absorption_time(chain.initial, chain.moves, chain.exits)
 
     def _evaluate(self, x: Floats) -> Floats:
         kernel, step_rate = self._kernel
         with np.errstate(over="ignore"):
-            return self._mass * kernel.evaluate(np.maximum(x, 0) * step_rate)
+            steps = x * step_rate
+        if steps.max() > _MOST_STEPS:
+            self._require_ended()
+        return self._split[1] * kernel.evaluate(steps)
 
-    def _quantiles(self, below: Floats, above: Floats) -> Floats:
-        """The times with this much of the mass above zero on either side."""
-        times = np.where((above == 0) & (self._mass > 0), np.inf, 0.0)
-        inside = np.flatnonzero((below > 0) & (above > 0))
-        if len(inside):
-            inside = inside[np.argsort(below[inside])]
-            kernel, step_rate = self._kernel
-            guess = self.mean() / self._mass * step_rate
-            found = kernel.quantiles(below[inside] / self._mass, above[inside] / self._mass, guess)
-            times[inside] = found / step_rate
-        return times
+    def _require_ended(self) -> None:
+        """The kernel takes the chain to be absorbed after more steps than doubles can count."""
+        if self._kernel[0].evaluate(np.array([_MOST_STEPS]))[0, 1] > 0:
+            raise beyond_doubles("so late a time, counted in the fastest moves of this chain,")
+
+    def _search(self, below: Floats, above: Floats, tails: object = None) -> Floats:
+        (kernel, step_rate), (atom, mass) = self._kernel, self._split
+        order, found = np.argsort(below), np.empty(len(below))
+        below = below - atom if atom < 0.5 else mass - above
+        guess = min(self._scale * step_rate, _MOST_STEPS)
+        found[order] = kernel.quantiles(below[order] / mass, above[order] / mass, guess)
+        if not found.max() <= _MOST_STEPS:
+            raise beyond_doubles("so far a quantile, counted in the fastest moves of this chain,")
+        with np.errstate(over="ignore"):
+            return found / step_rate
 
     def _key(self) -> tuple[object, ...]:
         initial, atom, moves, exits, _ = self._chain
@@ -258,20 +215,23 @@ class PhaseType(Value):
         self._set(_chain=AbsorbingChain(initial, atom, SparseRates(*moves), exits, sparse))
 
 
+def phase_type(chain: AbsorbingChain) -> PhaseType:
+    """The time to absorption of a chain that is known to be valid."""
+    duration = object.__new__(PhaseType)
+    duration._set(_chain=chain)
+    return duration
+
+
+def chain_of(duration: PhaseType) -> AbsorbingChain:
+    """The chain behind a phase-type distribution, with all its phases."""
+    return duration._chain
+
+
 def duration(name: str, value: object) -> PhaseType:
     """Check that an argument is a phase-type distribution."""
-    if isinstance(value, PhaseType):
-        return value
-    shown = checks.shown(value)
-    if isinstance(value, int | float | np.number):
-        raise ModelError(
-            f"{name} is the bare number {shown}, which could be a rate or a mean. "
-            f"Give a distribution, such as Exponential(rate={shown}) or Exponential(mean={shown})."
-        )
-    raise ModelError(
-        f"{name} is {shown}, but must be a phase-type distribution. "
-        "qc.fit makes one from moments, samples or a SciPy distribution."
-    )
+    if not isinstance(value, PhaseType):
+        raise not_a_duration(name, value, "a phase-type distribution")
+    return value
 
 
 def positive_duration(name: str, value: object) -> PhaseType:

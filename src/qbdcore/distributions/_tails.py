@@ -19,10 +19,10 @@ from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import Solver, m_matrix_solver
 from qbdcore._types import Floats
-from qbdcore.distributions._parts import InfinitePart
+from qbdcore.distributions._parts import AbsorbingTail
 
 
-class DenseTail(InfinitePart):
+class DenseTail(AbsorbingTail):
     def __init__(self, start: Floats, step: Floats, exits: Floats) -> None:
         self.start, self.step, self.exits = start, step, exits
         self.mass = float(start.sum())
@@ -45,20 +45,16 @@ class DenseTail(InfinitePart):
         """I - P."""
         return MMatrix(self.step, self.exits)
 
-    def binomial_moments(self, order: int) -> list[float]:
-        weights, moments = self.start, [self.mass]
-        for _ in range(order):
-            weights = self.visits.solve_left(matmul(weights, self.step))
-            moments.append(float(weights.sum()))
-        return moments
+    def _after_one(self, values: Floats) -> Floats:
+        return matmul(self.step, values)
 
     def table(self, steps: Floats) -> Floats:
         readings = _readings(self.exits, self.step.sum(axis=1))
         return self._powers.walk(np.append(self.start, 0), steps, readings)
 
-    def phases_after(self, steps: int) -> Floats:
-        """The probability of surviving this many steps, by the phase then."""
-        return self._powers.walk(np.append(self.start, 0), np.array([steps], float))[0, :-1]
+    def phases_after(self, steps: Floats) -> Floats:
+        """For some ascending numbers of steps, the probability of surviving them, by phase."""
+        return self._powers.walk(np.append(self.start, 0), steps)[:, :-1]
 
     def is_unbounded(self) -> bool:
         return _reaches_a_cycle(self.start, SparseRates.from_dense(self.step))
@@ -75,7 +71,7 @@ class DenseTail(InfinitePart):
         return DenseTail, (self.start, self.step, self.exits)
 
 
-class SparseTail(InfinitePart):
+class SparseTail(AbsorbingTail):
     """P has `moves` off its diagonal and `stays` on it."""
 
     def __init__(self, start: Floats, moves: SparseRates, stays: Floats, exits: Floats) -> None:
@@ -85,15 +81,11 @@ class SparseTail(InfinitePart):
         self._lock = threading.Lock()
 
     @cached_property
-    def _visits(self) -> Solver:
+    def visits(self) -> Solver:
         return m_matrix_solver(self.moves, self.exits)
 
-    def binomial_moments(self, order: int) -> list[float]:
-        from_phases, moments = np.ones(len(self.exits)), [self.mass]
-        for _ in range(order):
-            from_phases = self._visits.solve(self.step.transposed().flow_from(from_phases))
-            moments.append(float((self.start * from_phases).sum()))
-        return moments
+    def _after_one(self, values: Floats) -> Floats:
+        return self.step.times(values)
 
     def table(self, steps: Floats) -> Floats:
         near = steps[steps <= self._steps.sweep_limit]
@@ -117,6 +109,9 @@ class SparseTail(InfinitePart):
     @cached_property
     def _powers(self) -> Powers:
         return Powers(self._steps.dense(), self._steps.reserve)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SparseTail, (self.start, self.moves, self.stays, self.exits)
 
 
 def _readings(exits: Floats, survivals: Floats) -> Floats:

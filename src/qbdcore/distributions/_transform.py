@@ -1,27 +1,24 @@
 """The Laplace-Stieltjes transform of a phase-type distribution: atom + a inverse(s I - T) exits."""
 
-import math
-
 import numpy as np
 
-from qbdcore._errors import ConvergenceError, ModelError
+from qbdcore._errors import ConvergenceError
 from qbdcore._kernels.dense import SingularError
 from qbdcore._numerics.sparse_solve import m_matrix_solver
 from qbdcore.distributions._absorbing_chain import AbsorbingChain
+from qbdcore.distributions._duration import infinite_transform
 
 _MAX_REFINEMENTS = 40
 
 
 def laplace_transform(chain: AbsorbingChain, s: complex) -> complex:
-    if s.real == math.inf or math.isinf(s.imag) or not chain.initial.any():
+    if not chain.initial.any():
         return chain.atom
     if s.imag == 0 or s.real < 0:
         try:
             at_real_part = m_matrix_solver(chain.moves, chain.exits + s.real)
         except SingularError:
-            raise ModelError(
-                f"the transform is infinite at s = {s}. Take s with a real part nearer to 0."
-            ) from None
+            raise infinite_transform(s) from None
         if s.imag == 0:
             starts = chain.initial > 0
             values = chain.initial[starts] * at_real_part.solve(chain.exits)[starts]

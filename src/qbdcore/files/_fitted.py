@@ -22,7 +22,7 @@ from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.files._trace import READING, read_with_kind
 from qbdcore.fit._backlog import clustering
 from qbdcore.fit._drift import drift
-from qbdcore.streams._map import MAP
+from qbdcore.streams._stream import MAP
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import inspect
 import json
 import os
-import re
 import tomllib
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -12,18 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import qbdcore
-from qbdcore._call import Call, as_dict, as_list
+from qbdcore._call import OTHER_MODELS, Call, as_dict, as_list, type_name
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore.files._text import read_text
 
 
 def _by_type(names: str) -> dict[str, str]:
-    """Each public name under its snake case."""
-    word_break = r"(?<=[a-z])(?=[A-Z])|(?<=\d)(?=[A-Z][a-z])"
-    return {
-        re.sub(word_break, "_", name.removeprefix("fit.")).lower(): name for name in names.split()
-    }
+    return {type_name(name.removeprefix("fit.")): name for name in names.split()}
 
 
 MODELS = _by_type(
@@ -73,7 +68,7 @@ def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def model_call(path: Path, document: Mapping[str, Any]) -> Call:
     """The model, with its keys checked but nothing built yet."""
     try:
-        return _call(path, "", document, MODELS)
+        return _call(path, "", document, OTHER_MODELS | MODELS)
     except RecursionError:
         raise ModelError(f"{path} is nested too deeply. Flatten it.") from None
 
@@ -102,7 +97,7 @@ def _require_short_integers(path: Path, key: str, value: Any) -> None:
         raise ModelError(f"{path}: {key} is {checks.shown(value)}, too large for any model.")
 
 
-def _call(path: Path, key: str, table: Mapping[str, Any], types: Mapping[str, str]) -> Call:
+def _call(path: Path, key: str, table: Mapping[str, Any], types: Mapping[str, Any]) -> Call:
     place, known = (f"{path}, in {key}", [*types, "trace"]) if key else (str(path), [*types])
     if "type" not in table:
         raise ModelError(
@@ -119,7 +114,7 @@ def _call(path: Path, key: str, table: Mapping[str, Any], types: Mapping[str, st
 
         make: Callable[..., Any] = partial(fitted_trace, path.parent.absolute(), key)
     else:
-        make = attrgetter(types[kind])(qbdcore)
+        make = types[kind] if callable(types[kind]) else attrgetter(types[kind])(qbdcore)
     parameters = inspect.signature(make).parameters
     given = {name: value for name, value in table.items() if name != "type"}
     for name in given:

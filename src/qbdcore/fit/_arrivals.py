@@ -23,7 +23,7 @@ from qbdcore.fit._durations import SHORTEST, phase_count
 from qbdcore.fit._hidden_states import Gaps, HiddenStates, first_guesses
 from qbdcore.fit._quality import FittedStream, Quality, duration_figures, sample_figures
 from qbdcore.fit._times import ascending_times, untied
-from qbdcore.streams._map import MAP
+from qbdcore.streams._stream import MAP
 
 _BLOCKS, _BLOCK = 16, 1024  # of an excerpt
 _FINALISTS = 3
@@ -35,9 +35,10 @@ _SHOWN_LOADS = (0.1, 0.3, 0.5, 0.7)
 
 
 def arrivals(times: ArrayLike, phases: int) -> FittedStream:
-    """A MAP with the rate of these arrivals, and with their burstiness as a queue feels it.
+    """Markovian arrival process (MAP) fitted to the times of arrivals.
 
-    It warns if the rate drifts so much that a stationary model misleads.
+    It has their rate. Each gap is Erlang distributed given a hidden Markov state, and the fit
+    balances the likelihood against the mean waits that the trace causes at one server.
 
     Parameters
     ----------
@@ -45,6 +46,27 @@ def arrivals(times: ArrayLike, phases: int) -> FittedStream:
         When each arrival came, in any order: numbers, or dates, which give rates by the second.
     phases : int
         The most phases to use. A bursty trace wants 8 to 16.
+
+    Returns
+    -------
+    FittedStream
+        A `MAP`, whose `quality` compares it with the trace.
+
+    Raises
+    ------
+    ModelError
+        If a time is not finite, if all are equal, or if there are fewer gaps than phases.
+
+    Warns
+    -----
+    UserWarning
+        If the rate drifts so much that a stationary model misleads.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> round(qc.fit.arrivals([0, 1, 5, 6, 8], phases=1).rate, 6)
+    0.5
     """
     phases = phase_count(phases)
     gaps, mean, notes = _scaled_gaps(ascending_times(times), phases)

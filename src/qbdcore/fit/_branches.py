@@ -16,12 +16,11 @@ import numpy as np
 from qbdcore._kernels.fitting import improve, share_stages
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._absorbing_chain import stages as in_a_row
-from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.fit._bins import as_points, binned, coarse_bits
+from qbdcore.distributions._phase_type import PhaseType, phase_type
+from qbdcore.fit._bins import binned, coarse_bits
 
 # A gain in the mean log-likelihood that is not worth a change of structure.
 _NO_GAIN = 1e-5
-_STRETCH = 1 << 16
 
 
 @dataclass
@@ -31,20 +30,9 @@ class Branches:
     means: Floats
     score: float = -np.inf
 
-    def improved(
-        self, points: Floats, steps: int, budget: int = 0, tilt: float = 0, tolerance: float = 1e-8
-    ) -> Branches:
+    def improved(self, points: Floats, steps: int, budget: int, tilt: float) -> Branches:
         parts = self.stages.copy(), self.probabilities.copy(), self.means.copy()
-        return Branches(*parts, improve(points, *parts, steps, tolerance, budget, tilt))
-
-    def log_likelihood(self, values: Floats, weights: Floats | None) -> float:
-        """The mean over these values, without bins."""
-        weights = np.ones(len(values)) if weights is None else weights
-        total = 0.0
-        for start in range(0, len(values), _STRETCH):
-            part = slice(start, start + _STRETCH)
-            total += self.improved(as_points(values[part], weights[part]), 0).score
-        return total / float(weights.sum())
+        return Branches(*parts, improve(points, *parts, steps, 1e-8, budget, tilt))
 
     def normalised(self) -> Branches:
         """With a mass and a mean of exactly 1, in the order of the means."""
@@ -55,25 +43,22 @@ class Branches:
             self.stages[order], shares, self.means[order] / (shares @ self.means[order])
         )
 
-    def duration(self, mean: float, atom: float = 0.0) -> PhaseType:
-        """Scaled by `mean`, and then replaced by 0 with the probability `atom`."""
+    def duration(self) -> PhaseType:
         ends = np.cumsum(self.stages)
         initial, continuation = np.zeros(ends[-1]), np.ones(ends[-1])
-        initial[ends - self.stages], continuation[ends - 1] = self.probabilities * (1 - atom), 0
+        initial[ends - self.stages], continuation[ends - 1] = self.probabilities, 0
         rates = np.repeat(self.stages / self.means, self.stages)
-        return PhaseType._of(in_a_row(rates, continuation[:-1], initial)._replace(atom=atom)) * mean
+        return phase_type(in_a_row(rates, continuation[:-1], initial))
 
 
-def best_branches(values: Floats, weights: Floats | None, phases: int, tilt: float = 0) -> Branches:
-    """For values of mean 1. A `tilt` counts each value 1 + tilt x times, for the tail's sake."""
-    fine = binned(values, weights, coarse_bits(phases) + 3)
-    fine[2] *= 1 + tilt * fine[0]
-    coarse = binned(fine[0], fine[2], coarse_bits(phases))
-    coarse[2] *= fine[2].sum()
+def best_branches(points: Floats, phases: int, tilt: float, climbs: int) -> Branches:
+    """For points of mean 1. A `tilt` counts each value 1 + tilt x times, for the tail's sake."""
+    weights = points[2] * (1 + tilt * points[0])
+    coarse = binned(points[0], weights, coarse_bits(phases))
+    coarse[2] *= weights.sum()
     search = _Search(coarse, phases, tilt)
-    peaks = [search.climbed(start) for start in search.best_of(list(search.starts()), 3)]
-    best = max((peak.improved(fine, 3, 0, tilt) for peak in peaks), key=lambda peak: peak.score)
-    return best.improved(fine, 1000, phases, tilt).normalised()
+    peaks = [search.climbed(start) for start in search.best_of(list(search.starts()), climbs)]
+    return max(peaks, key=lambda peak: peak.score).normalised()
 
 
 @dataclass

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
+from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import require_memory
 from qbdcore._types import Floats
-from qbdcore.fit._branches import best_branches
+from qbdcore.distributions._phase_type import PhaseType, chain_of, phase_type
+from qbdcore.fit._bins import as_points, binned, coarse_bits
 from qbdcore.fit._quality import (
     PERCENTILES,
     FittedDuration,
@@ -20,6 +22,7 @@ from qbdcore.fit._quality import (
     figures,
     sample_figures,
 )
+from qbdcore.fit._refinement import FitObjective
 
 _MOST_PHASES = 1000
 # Against the mean, a duration shorter than this is fitted as if it were this long.
@@ -29,19 +32,56 @@ SHORTEST = 1e-15
 _TILT = 0.1
 _LOWEST_SHARE, _HIGHEST_SHARE = 1e-6, 1e-12
 _CELLS = 4000
+# The likelihood of more values than this is summed over narrow bins.
+_UNBINNED = 5000
+# Relative errors in the variance.
+_NOTED, _WARNED = 1e-3, 0.05
+_WAIT_NOTED = math.log(1.25)
 
 
 def samples(x: ArrayLike, phases: int, *, weights: ArrayLike | None = None) -> FittedDuration:
-    """The likeliest mixture of Erlang branches that a search finds, with the samples' mean.
+    """Phase-type distribution fitted to measured durations.
+
+    It has the samples' mean, their variance if the phases can hold it, and their third moment if
+    that costs little. Within that, it balances the likelihood against the mean wait that the
+    durations cause as gaps between arrivals.
 
     Parameters
     ----------
     x : array_like
         Durations, in any order. The share of zeros becomes mass at zero.
     phases : int
-        The most phases to use.
+        The most phases to use. An scv below 1 takes at least 1 / scv, and one above 1 takes two.
     weights : array_like, optional
         How much each sample counts, such as the counts of a histogram.
+
+    Returns
+    -------
+    FittedDuration
+        An acyclic `PhaseType`, whose `quality` compares it with the samples.
+
+    Raises
+    ------
+    ModelError
+        If a sample or a weight is negative or not finite, if all are 0, or if there are fewer
+        samples than phases.
+
+    Warns
+    -----
+    UserWarning
+        If the phases miss the variance by more than 5%.
+
+    References
+    ----------
+    The search starts from the EM fit of Thümmler, Buchholz and Telek, "A novel approach for
+    phase-type fitting with the EM algorithm" (2006).
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> service = qc.fit.samples([1, 1, 2, 2, 14], phases=2)
+    >>> round(service.mean(), 6), round(service.var(), 6)
+    (4.0, 25.2)
     """
     phases = phase_count(phases)
     values, masses = _weighted_values(x, weights, phases)
@@ -55,12 +95,65 @@ def samples(x: ArrayLike, phases: int, *, weights: ArrayLike | None = None) -> F
     atom, mass = (float(np.average(part, weights=masses)) for part in (~above, above))
     values = np.maximum(values[above] * mass, SHORTEST)
     masses = None if masses is None else masses[above]
-    branches = best_branches(values, masses, phases)
-    likelihood = mass * (branches.log_likelihood(values, masses) - math.log(mean / mass**2))
-    likelihood += atom * math.log(atom or 1)
-    duration = branches.duration(mean / mass, atom)
     notes = (f"A share of {atom:.3g} of the samples is 0, and became mass at zero.",) * (atom > 0)
-    return FittedDuration(duration, Quality(likelihood, data, duration_figures(duration), notes))
+    return _fitted(values, masses, atom, data, phases, 0, notes)
+
+
+def _fitted(
+    values: Floats,
+    masses: Floats | None,
+    atom: float,
+    data: dict[str, float],
+    phases: int,
+    tilt: float,
+    notes: tuple[str, ...] = (),
+) -> FittedDuration:
+    """From the `values` above zero, in units of their mean, and the figures of all the `data`."""
+    mass = 1 - atom
+    scv, third = data["scv"] * mass - atom, data["third moment / mean^3"] * mass**2
+    points = binned(values, masses, coarse_bits(phases) + 4)
+    with serial_blas:
+        target = FitObjective(points, scv, third, phases, tilt)
+        shape = target.best_fit()
+    if len(values) <= _UNBINNED:
+        points = as_points(values, np.ones(len(values)) if masses is None else masses)
+    likelihood = mass * (_log_likelihood(shape, points) - math.log(data["mean"] / mass**2))
+    likelihood += atom * math.log(atom or 1)
+    chain = chain_of(shape * (data["mean"] / mass))
+    duration = phase_type(chain._replace(initial=chain.initial * mass, atom=atom))
+    fit = duration_figures(duration)
+    if not math.isclose(fit["scv"], data["scv"], rel_tol=_NOTED):
+        notes += (_lost_variance(fit["scv"], data["scv"], scv),)
+        if not math.isclose(fit["scv"], data["scv"], rel_tol=_WARNED):
+            warnings.warn(notes[-1], stacklevel=3)
+    elif target.wait_error(shape) > _WAIT_NOTED:
+        notes += (
+            "As the gaps between arrivals, this fit can miss the mean wait by a quarter or more. "
+            "Use more phases.",
+        )
+    return FittedDuration(duration, Quality(likelihood, data, fit, notes))
+
+
+def _log_likelihood(shape: PhaseType, points: Floats) -> float:
+    # Where the density would underflow, it falls at the rate of the slowest phase.
+    rate = -shape.generator.diagonal().max()
+    near = np.minimum(points[0], (500 + 2 * shape.phases) / rate)
+    with np.errstate(divide="ignore"):
+        logarithms = np.log(shape.pdf(near)) - rate * (points[0] - near)
+    return float(np.average(logarithms, weights=points[2]))
+
+
+def _lost_variance(fitted: float, wanted: float, above_zero: float) -> str:
+    if wanted == math.inf:
+        mend = "No phases hold an infinite variance: truncate the distribution."
+    elif above_zero * _MOST_PHASES < 1:
+        mend = "The durations above 0 are all but constant: more phases come nearer."
+    else:
+        mend = f"Use at least {max(2, math.ceil((1 - 1e-9) / above_zero))} phases."
+    return (
+        f"The fit has an scv of {fitted:.4g} where the data have {wanted:.4g}, so waits will come "
+        f"out too {'long' if fitted > wanted else 'short'}. {mend}"
+    )
 
 
 def phase_count(phases: object) -> int:
@@ -94,15 +187,40 @@ def _weighted_values(x: Any, weights: Any, phases: int) -> tuple[Floats, Floats 
 
 
 def distribution(frozen: Any, phases: int) -> FittedDuration:
-    """A mixture of Erlang branches with the mean of `frozen`, and near it in body and tail.
+    """Phase-type distribution fitted to a distribution of another kind.
+
+    It keeps the moments as `samples` does, and gives extra weight to the tail.
 
     Parameters
     ----------
-    frozen
+    frozen : distribution
         A SciPy distribution with its parameters set, such as `stats.lognorm(1.0)`, or a duration
-        of ours. It must never be negative, and its mean must be finite.
+        of ours.
     phases : int
-        The most phases to use.
+        The most phases to use. An scv below 1 takes at least 1 / scv, and one above 1 takes two.
+
+    Returns
+    -------
+    FittedDuration
+        An acyclic `PhaseType`, whose `quality` compares it with `frozen`.
+
+    Raises
+    ------
+    ModelError
+        If `frozen` can be negative, has no finite mean, or lacks a parameter.
+
+    Warns
+    -----
+    UserWarning
+        If the phases miss the variance by more than 5%, as they do any that is infinite.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> from scipy import stats
+    >>> gaps = qc.fit.distribution(stats.gamma(1 / 9), phases=4)
+    >>> round(gaps.scv(), 6)
+    9.0
     """
     phases = phase_count(phases)
     # SciPy warns of the overflows that far tails bring. A NaN that matters is caught later.
@@ -110,13 +228,8 @@ def distribution(frozen: Any, phases: int) -> FittedDuration:
         warnings.simplefilter("ignore")
         source = _Source(frozen)
         values, masses = source.cells()
-        data = source.figures()
-    branches = best_branches(values / (values @ masses), masses, phases, _TILT)
-    mass = 1 - source.atom
-    duration = branches.duration(source.mean / mass, source.atom)
-    likelihood = mass * (branches.log_likelihood(values, masses) - math.log(source.mean / mass**2))
-    likelihood += source.atom * math.log(source.atom or 1)
-    return FittedDuration(duration, Quality(likelihood, data, duration_figures(duration)))
+        data = source.figures(values, masses)
+    return _fitted(values / (values @ masses), masses, source.atom, data, phases, _TILT)
 
 
 class _Source:
@@ -164,9 +277,12 @@ class _Source:
             raise ModelError("the distribution gives NaN for some values. Check its parameters.")
         return values[masses > 0] * (mass / self.mean), masses[masses > 0] / masses.sum()
 
-    def figures(self) -> dict[str, float]:
-        moments = [self.frozen.moment(k) / np.float64(self.mean) ** k for k in (2, 3)]
-        # SciPy gives NaN, or even a negative number, for some moments that are infinite.
-        second, third = (float(x) if x > 0.99 else math.inf for x in moments)
+    def figures(self, values: Floats, masses: Floats) -> dict[str, float]:
+        def moment(k: int) -> float:
+            stated = float(self.frozen.moment(k) / np.float64(self.mean) ** k)
+            # For some that are infinite, SciPy gives NaN or less than the cells alone hold.
+            held = values[:-1] ** k @ masses[:-1] / (1 - self.atom) ** (k - 1)
+            return stated if stated > held / 2 else math.inf
+
         tail = np.asarray(self.ppf(np.array(list(PERCENTILES.values()))), float)
-        return figures(self.mean, second - 1, third, tail)
+        return figures(self.mean, moment(2) - 1, moment(3), tail)

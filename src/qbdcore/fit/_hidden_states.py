@@ -18,7 +18,8 @@ from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.stationary import irreducible_dense
 from qbdcore._types import Floats, Indices
 from qbdcore.fit._bins import bin_numbers
-from qbdcore.streams._map import MAP
+from qbdcore.streams._process import ArrivalProcess
+from qbdcore.streams._stream import MAP, as_map
 
 # Each row of transitions is given this many more than were seen, so that none is impossible.
 _PRIOR = 1e-4
@@ -120,7 +121,7 @@ class HiddenStates(NamedTuple):
         silent, arriving = (
             SparseRates.from_dense(np.maximum(x, 0) / mean_gap) for x in self.rates()
         )
-        return MAP._of(silent, arriving, sparse=False)
+        return as_map(ArrivalProcess.solved([silent, arriving]))
 
 
 def first_guesses(gaps: Gaps, phases: int) -> Iterator[HiddenStates]:

@@ -7,25 +7,34 @@ from typing import Any
 import numpy as np
 
 from qbdcore._types import Floats
-from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.streams._map import MAP
+from qbdcore.distributions._phase_type import PhaseType, chain_of, phase_type
+from qbdcore.streams._stream import MAP, as_map, process_of
 
 PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99, "p99.9": 0.999}
 
 
 @dataclass(frozen=True)
 class Quality:
-    """How near a fit is to its data. It prints as a table.
+    """Comparison of a fit with its data, which prints as a table.
 
     Attributes
     ----------
-    log_likelihood
+    log_likelihood : float
         The mean logarithm of the fitted density at the data, in the data's unit of time.
-    data, fit
+    data, fit : mapping of str to float
         The same figures of each, by name: moments, percentiles and, of a stream, autocorrelations
         and the mean wait at one exponential server, in service times.
-    notes
+    notes : tuple of str
         What was done to the data, and any reason to doubt the fit.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> quality = qc.fit.samples([0, 1, 1, 10], phases=2).quality
+    >>> round(quality.data["scv"], 3), round(quality.fit["scv"], 3)
+    (1.833, 1.833)
+    >>> quality.notes[0]
+    'A share of 0.25 of the samples is 0, and became mass at zero.'
     """
 
     log_likelihood: float
@@ -41,31 +50,61 @@ class Quality:
 
 
 class FittedDuration(PhaseType):
-    """A `PhaseType`, and the `quality` of the fit that gave it."""
+    """Phase-type distribution that `fit.samples` or `fit.distribution` returns.
+
+    Parameters
+    ----------
+    duration : PhaseType
+        The result of the fit, which this stands for in any model.
+    quality : Quality
+        How near it is to the data; kept as the attribute `quality`.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> service = qc.fit.samples([1, 2, 9], phases=2)
+    >>> isinstance(service, qc.PhaseType), round(service.quality.fit["mean"], 6)
+    (True, 4.0)
+    """
 
     quality: Quality
 
     def __init__(self, duration: PhaseType, quality: Quality) -> None:
-        self._set(_chain=duration._chain, quality=quality)
+        self._set(_chain=chain_of(duration), quality=quality)
 
     def __repr__(self) -> str:
-        return repr(PhaseType._of(self._chain))
+        return repr(phase_type(self._chain))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FittedDuration, (PhaseType._of(self._chain), self.quality)
+        return FittedDuration, (phase_type(self._chain), self.quality)
 
 
 class FittedStream(MAP):
-    """A `MAP`, and the `quality` of the fit that gave it."""
+    """Markovian arrival process that `fit.arrivals` returns.
+
+    Parameters
+    ----------
+    stream : MAP
+        The result of the fit, which this stands for in any model.
+    quality : Quality
+        How near it is to the data; kept as the attribute `quality`.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> stream = qc.fit.arrivals([0, 1, 5, 6, 8], phases=1)
+    >>> isinstance(stream, qc.MAP), round(stream.quality.fit["mean"], 6)
+    (True, 2.0)
+    """
 
     quality: Quality
 
     def __init__(self, stream: MAP, quality: Quality) -> None:
-        self._define(stream._silent, stream._arriving, stream._sparse, stream._stationary)
+        self._define(process_of(stream))
         self._set(quality=quality)
 
     def _plain(self) -> MAP:
-        return MAP._of(self._silent, self._arriving, self._sparse, self._stationary)
+        return as_map(self._process)
 
     def __repr__(self) -> str:
         return repr(self._plain())

@@ -6,11 +6,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore._numerics.quadrature import gauss_rule, smooth_panels
 from qbdcore._solution import Solution, parts_of, usual_measures
 from qbdcore.planning._template import dotted, first_step
 
@@ -42,8 +39,8 @@ class Measure:
         while path:
             if hasattr(found, "ppf"):
                 return self._figure(found, path)
-            if path.startswith("service_level(") and hasattr(type(found), "wait"):
-                return service_level(found, self._argument(path))
+            if path.startswith("service_level(") and hasattr(found, "service_level"):
+                return float(found.service_level(self._argument(path)))
             parts = parts_of(found)
             name, path = first_step(path, parts or ())
             if parts is None and _is_measure(found, name):
@@ -99,21 +96,7 @@ def _is_measure(holder: object, name: str) -> bool:
 
 def _names(holder: object) -> list[str]:
     names = [name for name in dir(holder) if _is_measure(holder, name)]
-    return names + ["service_level(X)"] * ("wait" in names)
-
-
-def service_level(solution: Any, within: float) -> float:
-    """The share of all arrivals whose service begins within this time.
-
-    Those who give up do so at a constant rate, so their waits have a density in step with `sf`.
-    """
-    wait = solution.wait
-    share = float(wait.cdf(within))
-    if within > 0 and (leaving := getattr(solution, "abandonment_probability", 0)):
-        edges = np.geomspace(min(within, wait.mean()) / 2, within, 8)
-        nodes, weights = gauss_rule(smooth_panels(wait.sf, np.append(0, edges)))
-        share -= leaving * float(weights @ wait.sf(nodes)) / wait.mean()
-    return float(max(share, 0) * (1 - getattr(solution, "blocking_probability", 0)))
+    return names + ["service_level(X)"] * hasattr(holder, "service_level")
 
 
 def usual_names(solution: Solution) -> list[str]:

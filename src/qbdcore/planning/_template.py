@@ -5,17 +5,15 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import qbdcore
 from qbdcore._call import Call, Open, as_dict, as_list, made
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._solution import parts_of
-from qbdcore._value import Value
+from qbdcore._value import Value, arguments_of
 from qbdcore.distributions._deterministic import Deterministic
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.streams._batches import BMAP
-from qbdcore.streams._families import Poisson, Renewal
-from qbdcore.streams._map import MAP
+from qbdcore.streams._families import Renewal
+from qbdcore.streams._stream import BMAP, MAP, Poisson, Stream
 
 _SCALES = {"rate", "mean"}
 
@@ -83,7 +81,7 @@ def _opened(part: Any, paths: dict[str, str], prefix: str) -> Any:
     call = _as_call(part, prefix)
     known = _defaults(call)
     for scale in sorted(_SCALES & paths.keys() - known.keys()):
-        if isinstance(whole := made(part, {}), MAP | BMAP | PhaseType | Deterministic):
+        if isinstance(whole := made(part, {}), Stream | PhaseType | Deterministic):
             name, mean = paths.pop(scale), _mean(whole)
             if other := _SCALES & paths.keys():
                 raise ModelError(f"{name} and {paths[min(other)]} overlap. Vary only one of them.")
@@ -93,7 +91,7 @@ def _opened(part: Any, paths: dict[str, str], prefix: str) -> Any:
     for path, name in paths.items():
         head, rest = first_step(path, known)
         if head not in known:
-            scales = _SCALES if isinstance(part, MAP | BMAP | PhaseType) else set()
+            scales = _SCALES if isinstance(part, Stream | PhaseType) else set()
             hint = checks.suggestion(head, [*known, *sorted(scales - known.keys())])
             raise ModelError(f"unknown parameter {prefix + head!r}. {hint}")
         within.setdefault(head, {})[rest] = name
@@ -111,8 +109,9 @@ def _as_call(part: Any, prefix: str) -> Call:
     if isinstance(part, Call):
         return part
     if isinstance(part, Value):
-        public = next(kind for kind in type(part).__mro__ if kind.__name__ in qbdcore.__all__)
-        return Call(public, part._arguments())
+        # A fit is varied as the plain distribution or stream that it is.
+        kind = next(x for x in type(part).__mro__ if x.__module__ != "qbdcore.fit")
+        return Call(kind, arguments_of(part))
     if (parts := parts_of(part)) is None:
         raise ModelError(
             f"{prefix[:-1]} is {checks.shown(part)}, which has no parts to vary. Vary it whole."
@@ -134,8 +133,8 @@ def _open_arguments(part: Any) -> Iterator[Open]:
             yield from _open_arguments(each)
 
 
-def _mean(part: MAP | BMAP | PhaseType | Deterministic) -> float:
-    return 1 / part.rate if isinstance(part, MAP | BMAP) else part.mean()
+def _mean(part: Stream | PhaseType | Deterministic) -> float:
+    return 1 / part.rate if isinstance(part, Stream) else part.mean()
 
 
 def _rescaled(part: Any, rate: float | None = None, mean: float | None = None) -> Any:

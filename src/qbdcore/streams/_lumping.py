@@ -13,10 +13,8 @@ from qbdcore._kernels.dense import MMatrix
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import m_matrix_solver
 from qbdcore._types import Floats, Indices
-from qbdcore.streams._batches import BMAP
-from qbdcore.streams._families import stream_of
-from qbdcore.streams._map import MAP
-from qbdcore.streams._process import ArrivalProcess, added
+from qbdcore.streams._process import ArrivalProcess
+from qbdcore.streams._stream import Stream, process_of, stream_of
 
 # In gaps. A span's events count for less by this power of it, or the longest would decide alone.
 _SPANS, _POWER = (0.25, 2, 16, 128), 0.25
@@ -25,22 +23,17 @@ _MOST_DENSE_PHASES = 600
 _ALIKE = 1e-11
 
 
-def lumped(stream: MAP | BMAP, most: int) -> MAP | BMAP:
+def lumped(stream: Stream, most: int) -> Stream:
     if stream.phases <= most:
         return stream
-    events = stream._events
+    events = process_of(stream)
     groups = _groups(*_futures(events, stream.rate), most)
     masses = np.bincount(groups, events.stationary).astype(float)
     within, size = events.stationary / masses[groups], len(masses)
     by_count = [
-        added(
-            [
-                SparseRates(
-                    groups[m.rows], groups[m.columns], m.values * within[m.rows], (size, size)
-                )
-            ],
-            size,
-        )
+        SparseRates(
+            groups[m.rows], groups[m.columns], m.values * within[m.rows], (size, size)
+        ).merged()
         for m in events.by_count
     ]
     return stream_of(ArrivalProcess(by_count, masses))

@@ -1,20 +1,28 @@
-"""Merging and splitting streams (Sommereder, chapters 8 and 9), on their bare rates."""
+"""Streams as bare rates, and how they merge and split (Sommereder, chapters 8 and 9)."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from qbdcore._errors import ModelError
 from qbdcore._numerics.graphs import reachable
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._numerics.sparse_stationary import class_distributions
 from qbdcore._types import Floats, Indices, Mask
+from qbdcore.distributions._absorbing_chain import AbsorbingChain, require_room
+
+# Geometric batches are listed up to the size that this share of them exceeds.
+_RAREST_BATCH = 1e-18
+_NO_MOVES, _ONE_MOVE = SparseRates.zeros(1), SparseRates.identity(1)
 
 
 class ArrivalProcess(NamedTuple):
-    """A chain whose moves in `by_count[k]` each bring k events."""
+    """A chain whose moves in `by_count[k]` each bring k arrivals. D0 is without its diagonal."""
 
     by_count: list[SparseRates]
     stationary: Floats
@@ -30,6 +38,61 @@ class ArrivalProcess(NamedTuple):
     def phases(self) -> int:
         return len(self.stationary)
 
+    @classmethod
+    def renewal(cls, gap: AbsorbingChain) -> ArrivalProcess:
+        """With independent gaps that are never 0."""
+        gap = gap.trimmed()
+        require_room(
+            gap.size, int(np.count_nonzero(gap.exits)) * int(np.count_nonzero(gap.initial))
+        )
+        return cls.solved([gap.moves, SparseRates.outer(gap.exits, gap.initial)], gap.sparse)
+
+    @classmethod
+    def solved(cls, by_count: list[SparseRates], sparse: bool = False) -> ArrivalProcess:
+        """With the distribution of its phases found. It must have one long-run rate above 0."""
+        labels, stationary = class_distributions(SparseRates.total(by_count).off_diagonal())
+        if labels.max() > 0:
+            raise ModelError(
+                f"phases {(labels == 0).argmax()} and {(labels == 1).argmax()} of the stream "
+                "never lead to each other, so it has no one long-run rate. Join them by a move."
+            )
+        process = cls(by_count, stationary, sparse)
+        if process.rate == 0:
+            raise ModelError(
+                f"the stream settles in phase {stationary.argmax()} and has no arrivals from then "
+                "on. Give a rate of arrival above 0 to a phase that recurs."
+            )
+        return process.without_empty_batches()
+
+    @classmethod
+    def poisson(cls, rate: float) -> ArrivalProcess:
+        return cls([_NO_MOVES, _ONE_MOVE * rate], np.ones(1))
+
+    @property
+    def D0(self) -> SparseRates:
+        return self.by_count[0]
+
+    @property
+    def D1(self) -> SparseRates:
+        """The moves that bring a batch of any size."""
+        return self.by_count[1] if len(self.by_count) == 2 else SparseRates.total(self.batches)
+
+    @property
+    def batches(self) -> list[SparseRates]:
+        return self.by_count[1:]
+
+    @property
+    def largest_batch(self) -> int:
+        return len(self.by_count) - 1
+
+    @property
+    def is_poisson(self) -> bool:
+        return self.phases == self.largest_batch == 1
+
+    @property
+    def rate(self) -> float:
+        return float((self.stationary * self.event_rates()).sum())
+
     @property
     def entries(self) -> int:
         return sum(len(moves.values) for moves in self.by_count)
@@ -44,6 +107,17 @@ class ArrivalProcess(NamedTuple):
     def faster(self, factor: float) -> ArrivalProcess:
         return self._replace(by_count=[moves * factor for moves in self.by_count])
 
+    def without_empty_batches(self) -> ArrivalProcess:
+        most = max((k for k, x in enumerate(self.by_count) if x.values.any()), default=1)
+        return self._replace(by_count=[self.D0.off_diagonal(), *self.batches[: max(most, 1)]])
+
+    def gap(self) -> AbsorbingChain:
+        """Between two successive arrivals in the long run, which is 0 within a batch."""
+        flows = [batch.flow_from(self.stationary) for batch in self.batches]
+        within, rate = sum(k * float(flow.sum()) for k, flow in enumerate(flows)), self.rate
+        initial, exits = np.sum(flows, axis=0) / rate, self.D1.row_sums()
+        return AbsorbingChain(initial, within / rate, self.D0, exits, self.sparse)
+
     def leading_on_from(self, phase: int) -> ArrivalProcess:
         """On the phases that a recurrent one leads to."""
         kept = np.flatnonzero(reachable(self.phase_moves(), np.arange(self.phases) == phase))
@@ -52,6 +126,22 @@ class ArrivalProcess(NamedTuple):
         shares = self.stationary[kept]
         by_count = [moves.among(kept) for moves in self.by_count]
         return ArrivalProcess(by_count, shares / shares.sum(), self.sparse)
+
+
+def renewal_process(gap: AbsorbingChain) -> ArrivalProcess:
+    """Gaps of 0 make batches of a geometric size, of which the last stands for all larger ones."""
+    if not gap.atom:
+        return ArrivalProcess.renewal(gap)
+    if not gap.initial.any():
+        raise ModelError("every gap is 0. Give the duration an initial probability above 0.")
+    epochs = ArrivalProcess.renewal(gap.positive_part())
+    decay = math.log(gap.atom) if gap.atom < 0.5 else math.log1p(-gap.mass)
+    sizes = math.ceil(math.log(_RAREST_BATCH) / decay) + 1
+    what = f"batches of up to {counted(sizes)} customers"
+    require_memory(sizes * (1000 + 24 * len(epochs.D1.values)), what, "Put less mass at zero.")
+    shares = np.exp(decay * np.arange(sizes))
+    shares[:-1] *= gap.mass
+    return epochs._replace(by_count=[epochs.D0, *(epochs.D1 * share for share in shares)])
 
 
 def superposed(first: ArrivalProcess, second: ArrivalProcess) -> ArrivalProcess:
@@ -81,7 +171,9 @@ def thinned(events: ArrivalProcess, kept: float, lost: float) -> ArrivalProcess:
         for k in np.flatnonzero(binomial) if len(moves.values) else ():
             parts[k].append(moves * binomial[k])
         binomial = np.convolve(binomial, [lost, kept])
-    return events._replace(by_count=[added(part, events.phases) for part in parts])
+    return events._replace(
+        by_count=[SparseRates.total([SparseRates.zeros(events.phases), *x]).merged() for x in parts]
+    )
 
 
 def every_nth(events: ArrivalProcess, n: int) -> ArrivalProcess:
@@ -106,16 +198,6 @@ def in_turn(events: ArrivalProcess, taken: Sequence[bool] | Mask) -> ArrivalProc
     # A stream with a period can keep some turns from ever meeting some phases.
     whole = ArrivalProcess([SparseRates.total(part) for part in parts], shares, events.sparse)
     return whole.leading_on_from(int(events.stationary.argmax()))
-
-
-def added(parts: list[SparseRates], size: int) -> SparseRates:
-    """Their sum, with one entry at each place and none that is 0."""
-    if not parts:
-        return SparseRates.diagonal(np.zeros(size))
-    total = SparseRates.total(parts)
-    places, sharing = np.unique(total.rows * total.shape[1] + total.columns, return_inverse=True)
-    values = np.bincount(sharing, total.values, len(places)).astype(float, copy=False)
-    return SparseRates(*np.divmod(places, total.shape[1]), values, total.shape).where(values != 0)
 
 
 def _require_room(phases: int, entries: int) -> None:

@@ -15,13 +15,18 @@ A slack may be negative while the matrix is still an M-matrix; only then can dig
 
 import numpy as np
 
+from qbdcore._errors import ConvergenceError
+
 
 cdef enum:
     CHUNK = 2048  # doubles of a right-hand side that a leaf takes at a time
 
 
-class SingularError(ArithmeticError):
+class SingularError(ConvergenceError):
     """Some states never reach a slack, or do so at a rate too small for a double."""
+
+    def __init__(self, message="some states are left too rarely for doubles. Model them apart."):
+        super().__init__(message)
 
 
 cdef inline Py_ssize_t first_half(Py_ssize_t size) noexcept nogil:

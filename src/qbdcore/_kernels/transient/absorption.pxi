@@ -84,8 +84,7 @@ cdef class AbsorptionTime:
             if guess == 0 or guess == INFINITY or high - low <= 4 * DBL_EPSILON * low:
                 return guess
             time = guess
-        with gil:
-            raise ArithmeticError("the search for a quantile did not end")
+        return INFINITY
 
     def evaluate(self, const double[::1] times):
         """A row for each time: the probability of absorption by then, of none, and the density."""

@@ -12,7 +12,7 @@ from qbdcore._errors import ModelError
 from qbdcore._types import Floats
 from qbdcore.distributions._absorbing_chain import side_by_side
 from qbdcore.distributions._families import Coxian, Erlang
-from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.distributions._phase_type import PhaseType, chain_of, phase_type
 
 _MATCH = 1e-9
 _MOST_STAGES = 1000
@@ -69,8 +69,8 @@ def _mixed_erlang(raw: Floats, count: int) -> PhaseType | None:
             continue
         weights = np.linalg.solve(np.vander(means, increasing=True).T, reduced[:branches])
         if (weights > 0).all():
-            chains = [Erlang(count, rate=1 / each)._chain for each in means]
-            fitted = PhaseType._of(side_by_side((weights / weights.sum()).tolist(), chains))
+            chains = [chain_of(Erlang(count, rate=1 / each)) for each in means]
+            fitted = phase_type(side_by_side((weights / weights.sum()).tolist(), chains))
             if _matches(fitted, raw):
                 return fitted
     return None

@@ -44,7 +44,7 @@ def moments(
     fifth: float | None = None,
     method: str = "auto",
 ) -> PhaseType:
-    """A distribution with these two, three or five moments.
+    """A phase-type distribution with these two, three or five moments.
 
     Parameters
     ----------
@@ -58,6 +58,22 @@ def moments(
         from Sommereder, section 3.4.4. For two moments: "hyperexponential", "hypoexponential",
         "erlang_exponential", "two_erlangs", "sauer_chandy" and "marie". For three: "whitt" and
         "osogami_harchol_balter", which may have mass at zero. For five: "coxian".
+
+    Returns
+    -------
+    PhaseType
+        With exactly those moments.
+
+    Raises
+    ------
+    ModelError
+        If no distribution has them, or the method cannot reach them.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.fit.moments(mean=2.0, scv=0.25).phases
+    4
     """
     mean, scv = checks.positive("mean", mean), checks.positive("scv", scv)
     raw = _raw_moments(mean, scv, [third, fourth, fifth])

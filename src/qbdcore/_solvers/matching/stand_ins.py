@@ -11,10 +11,10 @@ from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solvers.matching.moments import moments
 from qbdcore.distributions._absorbing_chain import side_by_side, stages
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.streams._batches import BMAP
-from qbdcore.streams._families import IPP, Poisson, Renewal, stream as checked_stream
+from qbdcore.streams._families import IPP, Renewal, stream as checked_stream
 from qbdcore.streams._lumping import lumped
-from qbdcore.streams._map import MAP
+from qbdcore.streams._process import ArrivalProcess
+from qbdcore.streams._stream import MAP, Poisson, Stream, as_map, at_rate, process_of
 
 DEFAULT_PHASES = 24
 # A correlation below this is rounding.
@@ -25,8 +25,8 @@ _MOST_PERSISTENCE = 0.999
 
 
 def stand_in(
-    stream: MAP | BMAP | PhaseType, kind: str = "lumped", *, phases: int | None = None
-) -> MAP | BMAP:
+    stream: Stream | PhaseType, kind: str = "lumped", *, phases: int | None = None
+) -> Stream:
     """A small stream with the rate of this one, and more of it according to `kind`.
 
     Parameters
@@ -43,6 +43,20 @@ def stand_in(
     phases : int, optional
         For "lumped", the most that are left; 24 by default.
 
+    Returns
+    -------
+    Stream
+        With the same long-run rate.
+
+    Raises
+    ------
+    ModelError
+        If no small stream of that kind has these figures.
+
+    References
+    ----------
+    Sommereder, Advanced Markov Chain Techniques in Queueing Networks, 2009, 6.4 and 7.5.
+
     Examples
     --------
     >>> import qbdcore as qc
@@ -53,8 +67,7 @@ def stand_in(
     stream, (kind, phases) = checked_stream("stream", stream), kind_and_phases("kind", kind, phases)
     if kind == "lumped":
         return lumped(stream, phases or DEFAULT_PHASES)
-    is_poisson = stream.phases == len(stream._batches) == 1
-    return Poisson(stream.rate) if is_poisson else _MAKERS[kind](stream)
+    return Poisson(stream.rate) if process_of(stream).is_poisson else _MAKERS[kind](stream)
 
 
 def kind_and_phases(name: str, kind: object, phases: object) -> tuple[str, int | None]:
@@ -66,29 +79,29 @@ def kind_and_phases(name: str, kind: object, phases: object) -> tuple[str, int |
     return kind, None if phases is None else checks.whole_number("phases", phases, least=1)
 
 
-def _gaps(stream: MAP | BMAP) -> PhaseType:
+def _gaps(stream: Stream) -> PhaseType:
     """In units of their mean, so that no moment overflows."""
-    return stream._at_rate(1).interarrival
+    return at_rate(stream, 1).interarrival
 
 
-def _two_moments(stream: MAP | BMAP) -> MAP:
+def _two_moments(stream: Stream) -> MAP:
     return Renewal(moments(1 / stream.rate, _gaps(stream).scv()))
 
 
-def _three_moments(stream: MAP | BMAP) -> MAP:
+def _three_moments(stream: Stream) -> MAP:
     gaps = _gaps(stream)
     return Renewal(moments(1, gaps.scv(), gaps.moment(3)) / stream.rate)
 
 
-def _five_moments(stream: MAP | BMAP) -> MAP:
+def _five_moments(stream: Stream) -> MAP:
     gaps = _gaps(stream)
     third, fourth, fifth = (gaps.moment(k) for k in (3, 4, 5))
     return Renewal(moments(1, gaps.scv(), third, fourth=fourth, fifth=fifth) / stream.rate)
 
 
-def _switched(stream: MAP | BMAP) -> MAP:
+def _switched(stream: Stream) -> MAP:
     """(7.118) and (7.119)."""
-    events = stream._events
+    events = process_of(stream)
     shares, moves, is_on = events.stationary, events.phase_moves(), events.event_rates() > 0
     switches = float(moves.where(is_on[moves.rows] & ~is_on[moves.columns]).flow_from(shares).sum())
     on, off = float(shares[is_on].sum()), float(shares[~is_on].sum())
@@ -97,13 +110,13 @@ def _switched(stream: MAP | BMAP) -> MAP:
     return IPP(stream.rate / on, switches / off, switches / on)
 
 
-def _correlated(stream: MAP | BMAP) -> MAP:
+def _correlated(stream: Stream) -> MAP:
     """Gaps of two kinds, short and long, each Erlang; a gap's kind depends on the last one's.
 
     The means of the kinds are the two points with the right moments, as in Johnson and Taaffe's
     mixture. More stages put more of the variance between the kinds, where it can be correlated.
     """
-    at_unit_rate = stream._at_rate(1)
+    at_unit_rate = at_rate(stream, 1)
     gaps, correlation = at_unit_rate.interarrival, at_unit_rate.autocorrelation(1)
     if abs(correlation) < _UNCORRELATED:
         return _three_moments(stream)
@@ -143,10 +156,10 @@ def _two_kinds(count: int, variance: float, odds: float, persistence: float, rat
     ends = SparseRates.from_dense(following * (count / means)[:, None])
     arriving = ends.kron(SparseRates.shift(count, 1 - count))
     stationary = np.repeat(shares * means * rate / count, count)
-    return MAP._of(side_by_side([1, 1], kinds).moves, arriving, False, stationary)
+    return as_map(ArrivalProcess([side_by_side([1, 1], kinds).moves, arriving], stationary))
 
 
-_MAKERS: dict[str, Callable[[MAP | BMAP], MAP]] = {
+_MAKERS: dict[str, Callable[[Stream], MAP]] = {
     "one_moment": lambda stream: Poisson(stream.rate),
     "two_moments": _two_moments,
     "three_moments": _three_moments,

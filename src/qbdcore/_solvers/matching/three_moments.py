@@ -19,7 +19,7 @@ from qbdcore._numerics.memory import counted
 from qbdcore._solvers.matching.two_moments import ROUNDING, fewest_stages, plain_erlang
 from qbdcore.distributions._absorbing_chain import require_room, stages
 from qbdcore.distributions._families import Coxian, Erlang, HyperExponential
-from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.distributions._phase_type import PhaseType, chain_of, phase_type
 
 _MATCH = 1e-12
 # A stage this short is mass at zero in all but name, and makes the chain stiff.
@@ -58,7 +58,7 @@ class _Shape(NamedTuple):
         rates = np.repeat([1 / run.stage_mean for run in runs], [run.length for run in runs])
         initial = np.zeros(len(rates))
         initial[[0, self.optional.length]] = self.taken, 1 - self.taken
-        return PhaseType._of(stages(rates, np.ones(len(rates) - 1), initial))
+        return phase_type(stages(rates, np.ones(len(rates) - 1), initial))
 
 
 def fewest_phases(scv: float, third: float) -> PhaseType:
@@ -133,8 +133,8 @@ def osogami_harchol_balter(scv: float, third: float) -> PhaseType:
         positive = (m2 * m2 + 2 * m2 - 1) / (2 * m2 * m2)
     else:
         positive = 1
-    chain = (_erlang_coxian(positive * m2 - 1, third * positive**2) / positive)._chain
-    return PhaseType._of(chain._replace(initial=chain.initial * positive, atom=1 - positive))
+    chain = chain_of(_erlang_coxian(positive * m2 - 1, third * positive**2) / positive)
+    return phase_type(chain._replace(initial=chain.initial * positive, atom=1 - positive))
 
 
 def _erlang_coxian(scv: float, third: float) -> PhaseType:

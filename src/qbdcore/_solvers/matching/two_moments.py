@@ -16,7 +16,7 @@ from qbdcore.distributions._families import (
     HyperExponential,
     HypoExponential,
 )
-from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.distributions._phase_type import PhaseType, phase_type
 
 # An scv this near to 1 / k, relatively, is taken to mean it.
 ROUNDING = 1e-14
@@ -46,7 +46,7 @@ def fewest_phases(mean: float, scv: float) -> PhaseType:
     skip = count * (count * scv - 1) / (count * scv + root)
     initial = np.zeros(count)
     initial[:2] = 1 - skip, skip
-    return PhaseType._of(stages(np.full(count, (count - skip) / mean), np.ones(count - 1), initial))
+    return phase_type(stages(np.full(count, (count - skip) / mean), np.ones(count - 1), initial))
 
 
 def hyperexponential(mean: float, scv: float) -> PhaseType:

@@ -11,10 +11,10 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._numerics import checks
@@ -22,11 +22,6 @@ from qbdcore._numerics.inversion import invert
 from qbdcore._types import Floats
 from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._general import GeneralDuration
-from qbdcore.distributions._pointwise import (
-    at_points,
-    shaped_like,
-    transform_points,
-)
 
 _Complex: TypeAlias = np.ndarray[Any, Any]
 
@@ -35,39 +30,83 @@ _SOUGHT, _ACCEPTED, _ACCEPTED_DENSITY = 1e-8, 1e-6, 1e-4
 _MOST_TERMS, _MOST_CLOSED_FORM_TERMS = 4096, 2**16
 
 
-class _InvertedDuration(Duration):
-    """The methods of a `PhaseType`, from functions of time in mean services."""
+class InvertedDuration(Duration):
+    """From functions of one time, in mean services."""
 
+    _precision = 1e-10
     _load: float
     _service: GeneralDuration
-    _least: float
-    _name: ClassVar[str]
+    _shortest: float  # the least value, in mean services
+
+    def __init__(self, load: float, service: GeneralDuration, shortest: float) -> None:
+        self._set(_load=load, _service=service, _shortest=shortest, _least=shortest * service.mean)
 
     @abstractmethod
-    def _series(self, order: int) -> list[float]:
+    def series(self, order: int) -> list[float]:
         """E[X ** i] / i! for i up to `order`."""
 
     @abstractmethod
-    def _pdf(self, x: float) -> float: ...
+    def _variance(self) -> float: ...
 
     @abstractmethod
-    def _cdf(self, x: float, least: float = 0) -> float:
+    def _density(self, x: float) -> float: ...
+
+    @abstractmethod
+    def _below(self, x: float, least: float = 0) -> float:
         """A value below `least` need only be accurate relative to that."""
 
     @abstractmethod
-    def _sf(self, x: float) -> float: ...
+    def _above(self, x: float) -> float: ...
 
     @abstractmethod
     def _lst(self, s: complex) -> complex: ...
 
-    def _each(
-        self, function: Callable[[float], float], x: Floats, before: float, after: float
-    ) -> Floats:
-        times = (x / self._service.mean).tolist()
-        return np.array(
-            [before if t < self._least else after if t == math.inf else function(t) for t in times],
-            float,
-        )
+    def _each(self, function: Callable[[float], float], x: Floats, before: float) -> Floats:
+        with np.errstate(over="ignore"):
+            times = np.minimum(x / self._service.mean, 1e300).tolist()
+        return np.array([before if t < self._shortest else function(t) for t in times], float)
+
+    def _pdf(self, x: Floats) -> Floats:
+        return self._each(self._density, x, 0) / self._service.mean
+
+    def _cdf(self, x: Floats, least: float = 0) -> Floats:
+        return self._each(partial(self._below, least=least), x, 0)
+
+    def _sf(self, x: Floats) -> Floats:
+        return self._each(self._above, x, 1)
+
+    def _search(self, below: Floats, above: Floats, tails: object = None) -> Floats:
+        found = np.full(len(below), self._least)
+        start = self._below(self._shortest)  # a point mass, if the service has one there
+        if (later := np.where(below <= above, below > start, above < 1 - start)).any():
+            tails = partial(self._cdf, least=float(below[later].min())), self._sf
+            found[later] = super()._search(below[later], above[later], tails)
+        return found
+
+    @property
+    def _scale(self) -> float:
+        return self._service.mean / (1 - self._load)
+
+    def _moment(self, order: int) -> float:
+        factors = (i * self._service.mean for i in range(1, order + 1))
+        return math.prod(factors, start=self.series(order)[-1])
+
+    def _std(self) -> float:
+        return math.sqrt(self._variance()) * self._service.mean
+
+    def _transform(self, s: complex) -> complex:
+        if s.real < 0:
+            raise ModelError(f"s is {checks.shown(s)}, but must be finite with a real part from 0.")
+        return self._lst(s * self._service.mean) if s else 1
+
+    def _reach(self, s: complex) -> float:
+        """How far the service counts in its transform."""
+        stop = min(40 / s.real if s.real else math.inf, self._service.reach)
+        if abs(s) * stop > 1e6:
+            raise ConvergenceError(
+                f"the transform oscillates too fast at {s}. Raise its real part."
+            )
+        return stop
 
     def _vouched_for(self, x: float, inverted: tuple[float, float], accepted: float) -> float:
         value, error = inverted
@@ -79,103 +118,34 @@ class _InvertedDuration(Duration):
             )
         return value
 
-    @at_points
-    def pdf(self, x: Floats) -> Floats:
-        """The density, which leaves out any point mass."""
-        return self._each(self._pdf, x, 0, 0) / self._service.mean
 
-    @at_points
-    def cdf(self, x: Floats) -> Floats:
-        """P(X <= x)."""
-        return self._each(self._cdf, x, 0, 1)
-
-    @at_points
-    def sf(self, x: Floats) -> Floats:
-        """P(X > x)."""
-        return self._each(self._sf, x, 1, 0)
-
-    def _quantiles(self, below: Floats, above: Floats) -> Floats:
-        return np.array(list(map(self._quantile, below.tolist(), above.tolist())), float)
-
-    @property
-    def _stride(self) -> float:
-        """About as long as a usual value."""
-        return 1 / (1 - self._load)
-
-    def _quantile(self, below: float, above: float) -> float:
-        from scipy.optimize import brentq
-
-        def short_of(x: float) -> float:
-            return below - self._cdf(x, below) if below < above else self._sf(x) - above
-
-        low, step = self._least, self._stride
-        if above == 0 or short_of(low) <= 0:
-            return math.inf if above == 0 else low * self._service.mean
-        while short_of(low + step) > 0:
-            low, step = low + step, 2 * step
-        return (
-            float(brentq(short_of, low, low + step, xtol=1e-300, rtol=1e-10, maxiter=500))
-            * self._service.mean
-        )
-
-    def std(self) -> float:
-        """The standard deviation."""
-        return math.sqrt(self._variance()) * self._service.mean
-
-    def scv(self) -> float:
-        """The variance over the square of the mean."""
-        if (mean := self._series(1)[1]) == math.inf:
-            raise ModelError("the mean is infinite, since the service has no variance. Use ppf.")
-        return self._variance() / mean / mean
-
-    @abstractmethod
-    def _variance(self) -> float: ...
-
-    def moment(self, k: int) -> float:
-        """The raw moment E[X ** k], which may be infinite."""
-        order = checks.whole_number("k", k, least=0)
-        return math.prod(
-            (i * self._service.mean for i in range(1, order + 1)), start=self._series(order)[-1]
-        )
-
-    def lst(self, s: ArrayLike) -> Any:
-        """The Laplace-Stieltjes transform E[exp(-s X)], where s has a real part from 0."""
-        points = transform_points(s)
-        if not (np.isfinite(points) & (points.real >= 0)).all():
-            raise ModelError(f"s is {checks.shown(s)}, but must be finite with a real part from 0.")
-        values = np.array(
-            [self._lst(x * self._service.mean) if x else 1 for x in points.ravel().tolist()],
-            complex,
-        )
-        return shaped_like(points, values if np.iscomplexobj(points) else values.real)
-
-    def __repr__(self) -> str:
-        return f"<{self._name} of an M/G/1 queue with mean {self.mean():.6g}>"
-
-
-class Wait(_InvertedDuration):
-    _name = "wait"
+class Wait(InvertedDuration):
+    _name = "wait of an M/G/1 queue"
 
     def __init__(self, load: float, service: GeneralDuration) -> None:
-        self._set(_load=load, _service=service, _least=0.0)
+        super().__init__(load, service, 0.0)
 
-    def _series(self, order: int) -> list[float]:
+    @property
+    def _split(self) -> tuple[float, float]:
+        return 1 - self._load, self._load
+
+    def series(self, order: int) -> list[float]:
         """By the recursion of Takács."""
-        service, terms = _service_series(self._service, order + 1), [1.0]
+        service, terms = service_series(self._service, order + 1), [1.0]
         for k in range(1, order + 1):
             total = sum(service[i + 1] * terms[k - i] for i in range(1, k + 1))
             terms.append(self._load / (1 - self._load) * total)
         return terms
 
     def _variance(self) -> float:
-        mean, ratio = self._series(1)[1], self._load / (1 - self._load)
+        mean, ratio = self.series(1)[1], self._load / (1 - self._load)
         return mean * mean + ratio * self._service.moment(3) / 3
 
-    def _sf(self, x: float) -> float:
+    def _above(self, x: float) -> float:
         return self._inverted(x, self._z(x), lambda t: t.z * t.k / t.rest, jump=self._load)
 
-    def _cdf(self, x: float, least: float = 0) -> float:
-        if (above := self._sf(x)) < 0.5:
+    def _below(self, x: float, least: float = 0) -> float:
+        if (above := self._above(x)) < 0.5:
             return 1 - above
         idle = 1 - self._load
         known = idle * (1 + self._load - self._z(x))
@@ -183,7 +153,7 @@ class Wait(_InvertedDuration):
             x, known, lambda t: idle * t.k**2 / (t.s * t.rest), tilt=False, least=least
         )
 
-    def _pdf(self, x: float) -> float:
+    def _density(self, x: float) -> float:
         idle = 1 - self._load
         known = idle * self._load * float(self._service.sf(x))
         return self._inverted(
@@ -191,15 +161,7 @@ class Wait(_InvertedDuration):
         )
 
     def _lst(self, s: complex) -> complex:
-        return (1 - self._load) / complex(self._whole(s).rest[0])
-
-    def _whole(self, s: complex) -> _Transforms:
-        stop = min(40 / s.real if s.real else math.inf, self._service.reach)
-        if abs(s) * stop > 1e6:
-            raise ConvergenceError(
-                f"the transform oscillates too fast at {s}. Raise its real part."
-            )
-        return _Transforms(self, np.array([s]), stop)
+        return (1 - self._load) / complex(_Transforms(self, np.array([s]), self._reach(s)).rest[0])
 
     def _z(self, x: float) -> float:
         return self._load * self._service.excess(x)
@@ -304,49 +266,59 @@ def _gaps(s: _Complex, nodes: Floats, weights: Floats) -> _Complex:
     return gaps
 
 
-class Sojourn(_InvertedDuration):
-    _name = "sojourn"
+class Sojourn(InvertedDuration):
+    _name = "sojourn of an M/G/1 queue"
     _wait: Wait
 
     def __init__(self, wait: Wait) -> None:
-        service = wait._service
-        self._set(_wait=wait, _load=wait._load, _service=service, _least=service.least)
+        super().__init__(wait._load, wait._service, wait._service.least)
+        self._set(_wait=wait)
 
-    def _series(self, order: int) -> list[float]:
-        wait, service = self._wait._series(order), _service_series(self._service, order)
+    @property
+    def _split(self) -> tuple[float, float]:
+        atom = (1 - self._load) * float(self._service.cdf(0.0))
+        return atom, 1 - atom
+
+    def _atoms(self, x: float) -> tuple[Floats, Floats]:
+        if self._service.is_constant:
+            return np.array([self._least]), np.array([1 - self._load])
+        return super()._atoms(x)
+
+    def series(self, order: int) -> list[float]:
+        wait, service = self._wait.series(order), service_series(self._service, order)
         return [sum(wait[i] * service[k - i] for i in range(k + 1)) for k in range(order + 1)]
 
     def _variance(self) -> float:
         return self._wait._variance() + (self._service.moment(2) - 1)
 
-    def _sf(self, x: float) -> float:
+    def _above(self, x: float) -> float:
         if self._service.is_constant:
-            return self._wait._sf(x - 1)
+            return self._wait._above(x - 1)
         idle = 1 - self._load
         known = self._wait._z(x) + idle * float(self._service.sf(x))
         return self._wait._inverted(
             x, known, lambda t: (t.z + idle * t.k / self._load) * t.k / t.rest, jump=1
         )
 
-    def _cdf(self, x: float, least: float = 0) -> float:
+    def _below(self, x: float, least: float = 0) -> float:
         if self._service.is_constant:
-            return self._wait._cdf(x - 1, least)
+            return self._wait._below(x - 1, least)
         idle, load = 1 - self._load, self._load
         known = idle * float(self._service.cdf(x))
-        if x <= 2 * self._least:
+        if x <= 2 * self._shortest:
             # Until the shortest service can end, the density of the wait is a plain exponential.
-            nodes, weights = self._service.plain_rule(self._least, x)
+            nodes, weights = self._service.plain_rule(self._shortest, x)
             waits = idle * load * np.exp(load * (x - nodes))
             return known + float((weights * waits * self._service.cdf(nodes)).sum())
-        if known == 0 or (above := self._sf(x)) < 0.99:
+        if known == 0 or (above := self._above(x)) < 0.99:
             return 1 - above if known else 0.0
         return self._wait._inverted(
             x, known, lambda t: idle * t.k * t.service / (t.s * t.rest), tilt=False, least=least
         )
 
-    def _pdf(self, x: float) -> float:
+    def _density(self, x: float) -> float:
         if self._service.is_constant:
-            return self._wait._pdf(x - 1)
+            return self._wait._density(x - 1)
         idle = 1 - self._load
         known = idle * self._service.pdf(x)
         return self._wait._inverted(
@@ -354,9 +326,9 @@ class Sojourn(_InvertedDuration):
         )
 
     def _lst(self, s: complex) -> complex:
-        whole = self._wait._whole(s)
+        whole = _Transforms(self._wait, np.array([s]), self._reach(s))
         return (1 - self._load) * complex(whole.service[0] / whole.rest[0])
 
 
-def _service_series(service: GeneralDuration, order: int) -> list[float]:
+def service_series(service: GeneralDuration, order: int) -> list[float]:
     return [service.moment(i) * math.exp(-math.lgamma(i + 1)) for i in range(order + 1)]

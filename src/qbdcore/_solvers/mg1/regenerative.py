@@ -16,65 +16,55 @@ from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._solvers.mg1.pollaczek import Sojourn, Wait
 from qbdcore._solvers.mg1.takacs import BusyPeriod, ConstantBusyPeriod, Served
+from qbdcore._solvers.queue_measures import QueueMeasures
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
+from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._families import Exponential
-from qbdcore.distributions._general import GeneralDuration
+from qbdcore.distributions._general import GeneralDuration, needs_a_fit
 from qbdcore.distributions._parts import InfinitePart
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.models._queue.flows import FlowSolution
-from qbdcore.models._queue.rules import needs_a_fit
-from qbdcore.streams._batches import BMAP
-from qbdcore.streams._families import Poisson
-from qbdcore.streams._map import MAP
+from qbdcore.streams._stream import Stream
 
 _FIRST_SIZE = 64
 _MOST_MULTIPLICATIONS = 2e11
 
 
-class RegenerativeSolution(FlowSolution):
-    _arrival_rate: float
-    _admission: float
-    _wait: Wait
-    _recursion: "_Recursion"
+class MG1(QueueMeasures):
+    """It has the periods of a queue too."""
+
+    cut = None
 
     def __init__(self, arrival_rate: float, admission: float, service: GeneralDuration) -> None:
-        rate = arrival_rate * admission
-        load = rate * service.mean
-        wait, recursion = Wait(load, service), _Recursion(load, service)
-        self._set(
-            customers=Count([_Present(recursion, Sojourn(wait), in_service=0)]),
-            blocking_probability=1 - admission,
-            abandonment_probability=0.0,
-            throughput=rate,
-            utilization=load,
-            accuracy=Accuracy("regenerative", service.residual),
-        )
-        self._set(_admitted=rate, _wait=wait, _recursion=recursion)
-        self._set(_arrival_rate=arrival_rate, _admission=admission)
+        self.admitted = self.throughput = arrival_rate * admission
+        self.utilization = self.delay_probability = self.admitted * service.mean
+        self.blocking_probability, self._admission = 1 - admission, admission
+        self._recursion = _Recursion(self.utilization, service)
+        self.customers = Count([_Present(self._recursion, self.sojourn, in_service=0)])
+        self.accuracy = Accuracy("regenerative", service.residual)
+
+    @property
+    def admitted_share(self) -> float:
+        return self._admission
 
     @cached_property
     def waiting(self) -> Count:
-        return Count([_Present(self._recursion, self._wait, in_service=1)])
+        return Count([_Present(self._recursion, self.wait, in_service=1)])
 
-    @property
-    def delay_probability(self) -> float:
-        return self.utilization
-
-    @property
+    @cached_property
     def wait(self) -> Wait:
-        return self._wait
+        return Wait(self.utilization, self._recursion.service)
 
     @cached_property
     def sojourn(self) -> Sojourn:
-        return Sojourn(self._wait)
+        return Sojourn(self.wait)
 
     @property
     def idle_period(self) -> PhaseType:
-        return Exponential(rate=self._admitted * float(self._recursion.service.sf(0.0)))
+        return Exponential(rate=self.admitted * float(self._recursion.service.sf(0.0)))
 
     @cached_property
-    def busy_period(self) -> BusyPeriod | ConstantBusyPeriod:
+    def busy_period(self) -> Duration:
         load, service = self.utilization, self._timed_service()
         if service.is_constant:
             return ConstantBusyPeriod(load, service, self.served_per_busy_period)
@@ -86,16 +76,8 @@ class RegenerativeSolution(FlowSolution):
         return Count([served], first=1)
 
     @property
-    def departures(self) -> MAP:
+    def departures(self) -> Stream:
         raise needs_a_fit("departures, which are then no Markovian stream")
-
-    @cached_property
-    def overflow(self) -> MAP | BMAP:
-        return self._refused_at_random(Poisson(self._arrival_rate), self._admission)
-
-    @cached_property
-    def admitted_between_overflows(self) -> Count:
-        return self._admitted_at_random(self._admission)
 
     def _timed_service(self) -> GeneralDuration:
         if self._recursion.service.cdf(0.0) > 0:
@@ -162,7 +144,7 @@ class _Present(InfinitePart):
         return table
 
     def binomial_moments(self, order: int) -> list[float]:
-        terms = self._time._series(order)
+        terms = self._time.series(order)
         return [term * self._recursion.load**i for i, term in enumerate(terms)]
 
     def is_unbounded(self) -> bool:

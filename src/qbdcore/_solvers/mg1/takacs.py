@@ -13,15 +13,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qbdcore._errors import ConvergenceError, ModelError, TooLargeError
+from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._kernels.regeneration import transform_gaps
 from qbdcore._numerics.inversion import invert
-from qbdcore._numerics.memory import counted
-from qbdcore._solvers.mg1.pollaczek import _InvertedDuration, _service_series
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._solvers.mg1.pollaczek import InvertedDuration, service_series
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._general import GeneralDuration
 from qbdcore.distributions._parts import InfinitePart
+from qbdcore.distributions._pointwise import at_points
 
 _Complex: TypeAlias = np.ndarray[Any, Any]
 
@@ -37,7 +38,7 @@ def _busy_series(
 ) -> list[float]:
     """The coefficients of f(x) = M(x + load (f - 1)), or of f(x) = (1 + x) M(load (f - 1)) less
     its factor 1 + x, where M generates the moments of the service."""
-    moments, whole, found = _service_series(service, order), np.zeros(order + 1), [1.0]
+    moments, whole, found = service_series(service, order), np.zeros(order + 1), [1.0]
     for k in range(1, order + 1):
         if moments[k] == math.inf:
             return found + [math.inf] * (order + 1 - k)
@@ -101,38 +102,38 @@ class Served(InfinitePart):
         return True
 
 
-class BusyPeriod(_InvertedDuration):
+class BusyPeriod(InvertedDuration):
     """Periods of one customer have the service's kinks, so they are left out of the inversion."""
 
-    _name = "busy period"
+    _name = "busy period of an M/G/1 queue"
 
     def __init__(self, load: float, service: GeneralDuration) -> None:
-        self._set(_load=load, _service=service, _least=service.least)
+        super().__init__(load, service, service.least)
 
     @property
-    def _stride(self) -> float:
-        return 1.0
+    def _scale(self) -> float:
+        return self._service.mean
 
-    def _series(self, order: int) -> list[float]:
+    def series(self, order: int) -> list[float]:
         return _busy_series(self._load, self._service, order, of_time=True)
 
     def _variance(self) -> float:
         return (self._service.moment(2) - 1 + self._load) / (1 - self._load) ** 3
 
-    def _sf(self, x: float) -> float:
-        if x <= self._least and not self._service.cdf(x):
+    def _above(self, x: float) -> float:
+        if x <= self._shortest and not self._service.cdf(x):
             return 1.0
         known = math.exp(-self._load * x) * float(self._service.sf(x))
         return self._tilted(x, known, lambda t: t.k / t.rest - t.alone, _ACCEPTED)
 
-    def _cdf(self, x: float, least: float = 0) -> float:
-        if (served := float(self._service.cdf(x))) == 0 or (above := self._sf(x)) < 0.99:
+    def _below(self, x: float, least: float = 0) -> float:
+        if (served := float(self._service.cdf(x))) == 0 or (above := self._above(x)) < 0.99:
             return 1 - above if served else 0.0
         load = self._load
-        nodes, weights = self._service.plain_rule(self._least, x)
+        nodes, weights = self._service.plain_rule(self._shortest, x)
         earlier = float((weights * np.exp(-load * nodes) * self._service.cdf(nodes)).sum())
         alone = math.exp(-load * x) * served + load * earlier
-        if x <= max(2 * self._least, _NO_TIME):
+        if x <= max(2 * self._shortest, _NO_TIME):
             return alone
         return self._inverted(x, alone, lambda s: self._short_periods(s, 2 * x), least=least)
 
@@ -153,21 +154,16 @@ class BusyPeriod(_InvertedDuration):
                 break
         return np.asarray((period - alone) / s)
 
-    def _pdf(self, x: float) -> float:
+    def _density(self, x: float) -> float:
         known, load = math.exp(-self._load * x) * self._service.pdf(x), self._load
-        if x <= 2 * self._least:
+        if x <= 2 * self._shortest:
             return known
         return self._tilted(
             x, known, lambda t: (t.s + load) * t.alone - t.w * t.k, _ACCEPTED_DENSITY
         )
 
     def _lst(self, s: complex) -> complex:
-        stop = min(40 / s.real if s.real else math.inf, self._service.reach)
-        if abs(s) * stop > 1e6:
-            raise ConvergenceError(
-                f"the transform oscillates too fast at {s}. Raise its real part."
-            )
-        at = _Roots(self._load, self._service, np.array([s], complex), stop)
+        at = _Roots(self._load, self._service, np.array([s], complex), self._reach(s))
         return complex(1 - at.w[0] * at.k[0])
 
     def _tilted(
@@ -258,34 +254,51 @@ class _Roots:
         self.k, self.rest = mass - gaps, spare + load * gaps
 
 
-class ConstantBusyPeriod(_InvertedDuration):
+class ConstantBusyPeriod(InvertedDuration):
     """A whole number of constant services."""
 
-    _name = "busy period"
+    _name = "busy period of an M/G/1 queue"
     _served: Count
 
     def __init__(self, load: float, service: GeneralDuration, served: Count) -> None:
-        self._set(_load=load, _service=service, _least=0.0, _served=served)
+        super().__init__(load, service, 0.0)
+        self._set(_served=served, _least=service.mean)
 
-    def _series(self, order: int) -> list[float]:
+    def series(self, order: int) -> list[float]:
         return _busy_series(self._load, self._service, order, of_time=True)
 
     def _variance(self) -> float:
         return self._load / (1 - self._load) ** 3
 
     # A multiple of the service, divided by it, may round to just under a whole number.
-    def _sf(self, x: float) -> float:
+    def _above(self, x: float) -> float:
         return self._served.sf(x * (1 + 1e-15))
 
-    def _cdf(self, x: float, least: float = 0) -> float:
+    def _below(self, x: float, least: float = 0) -> float:
         return self._served.cdf(x * (1 + 1e-15))
 
-    def _pdf(self, x: float) -> float:
+    def _density(self, x: float) -> float:
+        return 0.0
+
+    @at_points
+    def pdf(self, x: Floats) -> Floats:
+        """It has none."""
         raise ModelError("a constant service gives a busy period without a density. Use cdf or sf.")
 
-    def _quantile(self, below: float, above: float) -> float:
-        count = self._served.ppf(below) if below < above else self._served.isf(above)
-        return max(count, 1) * self._service.mean
+    def _atoms(self, x: float) -> tuple[Floats, Floats]:
+        require_memory(
+            100 * (most := x / self._least), "a sum so far out", "Ask for a nearer point."
+        )
+        served = np.arange(1, most + 1)
+        return served * self._least, self._served.pmf(served)
+
+    def _quantiles(self, below: Floats, above: Floats) -> Floats:
+        early, served = below < above, np.empty(len(below))
+        served[early], served[~early] = (
+            self._served.ppf(below[early]),
+            self._served.isf(above[~early]),
+        )
+        return np.maximum(served, 1) * self._least
 
     def _lst(self, s: complex) -> complex:
         from scipy.special import lambertw

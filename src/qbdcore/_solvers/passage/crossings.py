@@ -1,7 +1,7 @@
-"""Repeating levels with jumps of any length, as a chain on the ways to change level.
+"""Repeating levels with jumps of any length, as a chain on the types of crossing.
 
-A jump over several levels passes through those between, in no time. Its way holds how many levels
-are still to go, so each way crosses one cut between levels, and every method for a
+A jump over several levels passes through those between, in no time. Its crossing holds how many
+levels are still to go, so each crossing crosses one cut between levels, and every method for a
 quasi-birth-death process applies. With jumps up, the `ratio` of the flows through successive cuts
 is Ramaswami's recursion in companion form (Sommereder, 4.3).
 """
@@ -22,14 +22,14 @@ from qbdcore._types import Floats
 
 
 class JumpTypes:
-    """One direction's blocks. Way (j, t) has j levels to go, and lands as row t of `landing`."""
+    """One direction's blocks. Type (j, t) has j levels to go, and lands as row t of `landing`."""
 
     def __init__(self, blocks: Sequence[Floats]) -> None:
         phases, self.longest = len(blocks[0]), len(blocks)
         left, self.landing = low_rank.factorised(np.vstack(blocks))
         self.kinds = len(self.landing)
         self.count = self.longest * self.kinds
-        # From each phase of the level beside a cut, the rate of each way through it.
+        # From each phase of the level beside a cut, the rate of each crossing through it.
         self.rates: Floats = np.hstack(list(left.reshape(self.longest, phases, self.kinds)))
 
     def from_distance(self, distance: int) -> Floats:
@@ -38,34 +38,34 @@ class JumpTypes:
         return np.pad(self.rates[:, skipped:], ((0, 0), (0, skipped)))
 
     def landing_phases(self) -> Floats:
-        """For every way, the distribution of the phase where it lands."""
+        """For every crossing, the distribution of the phase where it lands."""
         return np.tile(self.landing, (self.longest, 1))
 
     def in_next_level(self) -> Floats:
-        """Likewise, but 0 for the ways that pass through the next level."""
+        """Likewise, but 0 for the crossings that pass through the next level."""
         return np.pad(self.landing, ((0, self.count - self.kinds), (0, 0)))
 
 
 class CrossingChain:
-    """`visit` holds one level's crossings, and `occupancy` the time in each phase, by way in."""
+    """By the crossing into a level: its `visit`, and in `occupancy` the time in each phase."""
 
     def __init__(self, downs: Sequence[Floats], local: Floats, ups: Sequence[Floats]) -> None:
         self.local, self.down, self.up = local, JumpTypes(downs), JumpTypes(ups)
         count = self.down.count + self.up.count
         require_memory(
             8 * (10 * count**2 + 4 * count * len(local)),
-            f"levels that can be left in {counted(count)} ways",
+            f"levels with {counted(count)} types of crossing",
             "Use fewer phases or shorter jumps.",
         )
-        ways_out = np.hstack([self.down.rates, self.up.rates])
+        crossings_out = np.hstack([self.down.rates, self.up.rates])
         try:
-            level = MMatrix(local, ways_out.sum(axis=1))
+            level = MMatrix(local, crossings_out.sum(axis=1))
         except SingularError:
             raise bounded_level() from None
         self.occupancy = level.solve_left(
             np.vstack([self.down.in_next_level(), self.up.in_next_level()])
         )
-        exits = matmul(self.occupancy, ways_out)
+        exits = matmul(self.occupancy, crossings_out)
         for first, jumps in ((0, self.down), (self.down.count, self.up)):
             passing = first + np.arange(jumps.kinds, jumps.count)
             exits[passing, passing - jumps.kinds] = 1
@@ -89,7 +89,7 @@ class Ascent(NamedTuple):
 def excursions_by(method: str, visit: LevelVisit, tolerance: float) -> Excursions:
     if method == "low_rank":
         return low_rank.excursions(visit, tolerance)
-    # For the other methods, the ways are the phases of a process in discrete time.
+    # For the other methods, the crossings are the phases of a process in discrete time.
     falls = visit.falls
     down, local, up = np.zeros((3, *visit.exits.shape))
     down[:, :falls], up[:, falls:] = visit.exits[:, :falls], visit.exits[:, falls:]

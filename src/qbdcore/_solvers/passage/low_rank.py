@@ -1,7 +1,7 @@
-"""Blocks of low rank: solve on the few ways to change level, rather than on the phases.
+"""Blocks of low rank: solve on the few types of crossing, rather than on the phases.
 
-Write a block as `left @ right`: each column of `left` is a way to change level, and the matching
-row of `right` is the distribution of the phase after it. The ways form a Markov chain of their
+Write a block as `left @ right`: each column of `left` is a type of crossing, and the matching
+row of `right` is the distribution of the phase after it. The crossings form a Markov chain of their
 own, whose size is the sum of the two ranks.
 """
 
@@ -23,23 +23,23 @@ class Factors(NamedTuple):
 
 
 class LevelVisit(NamedTuple):
-    """One visit to a level, from each way in. The first `falls` ways go down, the others up."""
+    """One visit to a level, by the crossing in. The first `falls` go down, the others up."""
 
-    exits: Floats  # the probability of each way out
+    exits: Floats  # the probability of each crossing out
     times: Floats  # the mean length of the visit
     falls: int
 
 
 class Excursions(NamedTuple):
-    """From each way up, until the level is back."""
+    """From each crossing up, until the level is back."""
 
-    returns: Floats  # the probability of each way down
+    returns: Floats  # the probability of each crossing down
     escape: Floats  # the probability of none
     times: Floats
 
 
 def rank_bound(block: Floats) -> int:
-    """The number of ways that `factorised` finds."""
+    """The number of crossings that `factorised` finds."""
     groups = proportional_rows(block)
     distinct_rows = np.count_nonzero(groups == np.arange(len(groups)))
     # A full first row settles the count of columns without another pass.
@@ -51,7 +51,7 @@ def factorised(block: Floats) -> Factors:
     """By its non-zero columns, or by its rows up to a multiple, whichever are fewer."""
     groups = proportional_rows(block)
     distinct_rows = np.flatnonzero(groups == np.arange(len(groups)))
-    # A block of zeros keeps one way, which is never taken.
+    # A block of zeros keeps one crossing, which is never taken.
     columns = np.flatnonzero(block.any(axis=0)) if block.any() else np.array([0])
     if 0 < len(distinct_rows) < len(columns):
         sums = block.sum(axis=1)[:, None]
@@ -62,20 +62,20 @@ def factorised(block: Floats) -> Factors:
 
 
 def pays_off(blocks: Blocks) -> bool:
-    """Whether a step on the ways takes under half the multiplications of one on the phases."""
+    """Whether a step on the crossings takes under half the multiplications of one on the phases."""
     ranks = rank_bound(blocks.down), rank_bound(blocks.up)
-    ways = sum(ranks)
-    return ways * (ways**2 + min(ranks) ** 2) <= 3.2 * len(blocks.local) ** 3
+    crossings = sum(ranks)
+    return crossings * (crossings**2 + min(ranks) ** 2) <= 3.2 * len(blocks.local) ** 3
 
 
-def crossings(down_right: Floats, up_right: Floats, from_phases: Floats) -> LevelVisit:
-    """`from_phases` has a row a phase: the probability of each way out, then the mean time."""
-    from_ways = np.vstack([matmul(down_right, from_phases), matmul(up_right, from_phases)])
-    return LevelVisit(from_ways[:, :-1].copy(), from_ways[:, -1].copy(), len(down_right))
+def level_visit(down_right: Floats, up_right: Floats, from_phases: Floats) -> LevelVisit:
+    """`from_phases` has a row a phase: the probability of each crossing out, then the mean time."""
+    from_crossings = np.vstack([matmul(down_right, from_phases), matmul(up_right, from_phases)])
+    return LevelVisit(from_crossings[:, :-1].copy(), from_crossings[:, -1].copy(), len(down_right))
 
 
 def excursions(visit: LevelVisit, tolerance: float) -> Excursions:
-    if visit.falls == 1 and (explicit := _one_way_down(visit)) is not None:
+    if visit.falls == 1 and (explicit := _one_crossing_down(visit)) is not None:
         return explicit
     rises = len(visit.exits) - visit.falls
     returns, escape, times = np.empty((rises, visit.falls)), np.empty(rises), visit.times.copy()
@@ -84,8 +84,8 @@ def excursions(visit: LevelVisit, tolerance: float) -> Excursions:
     return Excursions(returns, escape, times[visit.falls :])
 
 
-def _one_way_down(visit: LevelVisit) -> Excursions | None:
-    """Every excursion of a stable process ends the one way; None if it is not stable.
+def _one_crossing_down(visit: LevelVisit) -> Excursions | None:
+    """Every excursion of a stable process ends by the one crossing; None if it is not stable.
 
     Each rise before the next fall must be undone by a passage that starts with a fall's phase,
     as each customer of an M/G/1 queue starts a busy period.
@@ -105,10 +105,12 @@ def _one_way_down(visit: LevelVisit) -> Excursions | None:
 
 def by_low_rank(blocks: Blocks, tolerance: float, reward: Floats | None) -> Passage:
     down, up = factorised(blocks.down), factorised(blocks.up)
-    ways_out = np.hstack([down.left, up.left])
-    earning = np.zeros(len(ways_out)) if reward is None else reward
-    level = MMatrix(blocks.local, ways_out.sum(axis=1))
-    visit = crossings(down.right, up.right, level.solve(np.column_stack([ways_out, earning])))
+    crossings_out = np.hstack([down.left, up.left])
+    earning = np.zeros(len(crossings_out)) if reward is None else reward
+    level = MMatrix(blocks.local, crossings_out.sum(axis=1))
+    visit = level_visit(
+        down.right, up.right, level.solve(np.column_stack([crossings_out, earning]))
+    )
     above = excursions(visit, tolerance)
 
     returns = matmul(up.left, matmul(above.returns, down.right))

@@ -19,7 +19,7 @@ _SOLVERS: dict[str, tuple[Callable[[Blocks, float, Floats | None], Passage], int
     "symbolic": (hypoexponential.by_symbolic, 5),
 }
 METHODS = ("auto", *_SOLVERS)
-# Those that apply to a chain on the ways to change level.
+# Those that apply to a chain on the types of crossing.
 CROSSING_METHODS = tuple(method for method in METHODS if method != "symbolic")
 
 # Up to here, cyclic reduction is over sooner than a low rank is found and put to use.

@@ -24,9 +24,9 @@ from qbdcore._solvers.priority.layers import (
     most_arrivals,
     series_reach,
 )
+from qbdcore._solvers.priority.redundancy import Redundancy
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
-from qbdcore.models._priority.part import Part
 
 # A tail that has fallen by exp(-this) is lost in rounding, whatever power of n it carries.
 _NEGLIGIBLE = 60
@@ -36,7 +36,7 @@ def availability(
     classes: PriorityRates,
     counts: list[Count],
     machines: int,
-    parts: Sequence[Part],
+    parts: Sequence[Redundancy],
     tolerance: float,
 ) -> float:
     """Within the tolerance, relatively. `counts` are the numbers in repair."""
@@ -51,15 +51,15 @@ def availability(
         shape, mend = shape_at(error), "Use fewer machines, less stock or a lower load."
         require_box(shape, partial(_cost, classes), shape_at, tolerance, mend)
         pairs = zip(kinds, shape, strict=True)
-        return _mean_product(classes, [part._covered(machines, n) for (part, _), n in pairs])
+        return _mean_product(classes, [part.covered(machines, n) for (part, _), n in pairs])
 
     found = within(tolerance)
     return min(1.0, found if found >= 0.5 else within(2 * tolerance * found))
 
 
-def _length(part: Part, in_repair: Count, machines: int, error: float) -> int:
+def _length(part: Redundancy, in_repair: Count, machines: int, error: float) -> int:
     """From this number in repair on, the chance of a working machine sums to at most the error."""
-    fatal = part.stock + part._fatal(machines)
+    fatal = part.stock + part.fatal(machines)
     return fatal if in_repair.sf(fatal) > error else min(fatal, side_within(in_repair, error)[0])
 
 

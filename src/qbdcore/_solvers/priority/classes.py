@@ -73,11 +73,3 @@ class PriorityRates(NamedTuple):
 def exponent(interruptions: Interruptions, s: float) -> float:
     """Theta at a real point."""
     return float(interruptions.exponents(np.array([s], complex))[0].real)
-
-
-def from_ratios(ratios: Floats) -> Floats:
-    """The distribution in which each probability is the last times a ratio. The ratios fall."""
-    # From the likeliest value outwards, so that nothing overflows.
-    rising, falling = np.split(ratios, [np.count_nonzero(ratios > 1)])
-    weights = np.concatenate([np.cumprod(1 / rising[::-1])[::-1], [1], np.cumprod(falling)])
-    return np.asarray(weights / weights.sum())

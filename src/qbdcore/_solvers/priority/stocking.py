@@ -20,9 +20,9 @@ from qbdcore._solvers.priority.classes import PriorityRates
 from qbdcore._solvers.priority.delays import ClassTransforms
 from qbdcore._solvers.priority.distributions import class_count
 from qbdcore._solvers.priority.layers import Cost, Shape, joint_box, joint_cost
+from qbdcore._solvers.priority.redundancy import Redundancy
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
-from qbdcore.models._priority.part import Part
 
 Order = tuple[int, ...]
 
@@ -52,7 +52,7 @@ class StockSearch:
         self,
         classes: PriorityRates,
         machines: int,
-        parts: Sequence[Part],
+        parts: Sequence[Redundancy],
         prices: Floats,
         budget: float,
         tolerance: float,
@@ -82,9 +82,9 @@ class StockSearch:
                 work, best = work + multiplications, max(best, self._exhausted(order))
         return best, optimal
 
-    def stocked(self, order: Order, stocks: Sequence[int]) -> list[Part]:
+    def stocked(self, order: Order, stocks: Sequence[int]) -> list[Redundancy]:
         pairs = zip(order, stocks, strict=True)
-        return [Part(**self._parts[k]._arguments() | {"stock": stock}) for k, stock in pairs]
+        return [self._parts[k]._replace(stock=stock) for k, stock in pairs]
 
     def _kinds(self, order: Order) -> list[PartCurve]:
         """The order among the higher kinds makes no difference to one."""
@@ -99,10 +99,10 @@ class StockSearch:
         in_repair = class_count(ClassTransforms(self._classes.only(np.array(order)), count - 1))
         most = in_repair.isf(self._tolerance / len(self._parts))
         stocks = int(min(most, self._budget / float(self._prices[order[-1]]))) + 1
-        length = int(min(most + 1, stocks - 1 + part._fatal(self._machines)))
+        length = int(min(most + 1, stocks - 1 + part.fatal(self._machines)))
         what = f"weighing {counted(stocks)} stocks against {counted(length)} parts in repair"
         require_memory(8 * (stocks + 64) * length, what, "Use a lower budget or a larger tol.")
-        working = part._working(self._machines, length)
+        working = part.working(self._machines, length)
         by_stock = _by_stock(working, stocks) @ in_repair.pmf(np.arange(length))
         return PartCurve(in_repair, working, np.maximum.accumulate(by_stock))
 

@@ -21,7 +21,7 @@ from qbdcore._solvers.priority.layers import Cost, Shape
 from qbdcore._solvers.priority.two_class_qbd import (
     BusyPeriodMixture,
     between_levels,
-    busy_period,
+    busy_period_mixture,
     by_class,
     slowest_rate,
 )
@@ -38,7 +38,9 @@ class TransientTransforms:
 
     def __init__(self, classes: PriorityRates, least: float) -> None:
         self._classes, c = classes, classes.servers
-        probabilities, rates = busy_period(classes, slowest_rate(classes) + least, EPSILON / 16)
+        probabilities, rates = busy_period_mixture(
+            classes, slowest_rate(classes) + least, EPSILON / 16
+        )
         # What the mixture lacks is a busy period that outlasts the killing, or never ends.
         if abs(lacking := 1 - probabilities.sum()) > 1e-13:
             probabilities, rates = np.append(probabilities, lacking), np.append(rates, 0)

@@ -22,7 +22,7 @@ from qbdcore._numerics.accuracy import mismatch
 from qbdcore._numerics.checks import DEFAULT_TOLERANCE
 from qbdcore._numerics.memory import counted
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._solvers.boundary import from_lowest_level
+from qbdcore._numerics.stationary import from_lowest_level
 from qbdcore._solvers.passage.methods import first_passage
 from qbdcore._solvers.passage.result import Blocks
 from qbdcore._solvers.priority.box import require_within_reach
@@ -48,7 +48,7 @@ def slowest_rate(classes: PriorityRates) -> float:
     return float(((fall - rise) / (math.sqrt(fall) + math.sqrt(rise))) ** 2)
 
 
-def busy_period(classes: PriorityRates, margin: float, error: float) -> BusyPeriodMixture:
+def busy_period_mixture(classes: PriorityRates, margin: float, error: float) -> BusyPeriodMixture:
     """Its transform is within the error from `margin` right of the branch point on.
 
     On the real axis, which holds the moments, the error is about the square of that.

@@ -8,11 +8,12 @@ from qbdcore._kernels.dense import matmul
 from qbdcore._kernels.transient import Powers
 from qbdcore._numerics.accuracy import Accuracy, audited, mismatch
 from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._solvers.birth_death import from_ratios
 from qbdcore._solvers.priority.box import ExactSolver, nobody
-from qbdcore._solvers.priority.classes import PriorityRates, exponent, from_ratios
+from qbdcore._solvers.priority.classes import PriorityRates, exponent
 from qbdcore._solvers.priority.layers import Cost, Shape, fill_above, joint_cost
 from qbdcore._solvers.priority.two_class_qbd import (
-    busy_period,
+    busy_period_mixture,
     by_class,
     slowest_rate,
     two_class_steady_state,
@@ -67,7 +68,7 @@ class TwoClasses(OneClass):
     def __init__(self, classes: PriorityRates, tolerance: float) -> None:
         super().__init__(classes, tolerance)
         self._lower, self._tail, self._times, self._residual = two_class_steady_state(
-            classes, busy_period(classes, _margin(classes), _QUADRATURE_ERROR)
+            classes, busy_period_mixture(classes, _margin(classes), _QUADRATURE_ERROR)
         )
         self._levels = self._lower
 

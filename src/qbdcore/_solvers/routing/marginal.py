@@ -35,11 +35,11 @@ class PeriodicTail(InfinitePart):
         table[:, 1] -= self.mass * np.expm1(exponents)
         return table
 
-    def moment(self, order: int, origin: float) -> float:
+    def moment(self, order: int, origin: float, unit: float) -> float:
         if order > 1:
-            return super().moment(order, origin)
-        first = self._first.moment(1, origin) * (1 + self._repeats)
-        return first + self.mass * self._repeats * len(self.pattern)
+            return super().moment(order, origin, unit)
+        first = self._first.moment(1, origin, unit) * (1 + self._repeats)
+        return first + self.mass * self._repeats * len(self.pattern) / unit
 
     def binomial_moments(self, order: int) -> list[float]:
         """The generating function at 1 + u is the pattern's, plus its own shifted by a period."""

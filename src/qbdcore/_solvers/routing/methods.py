@@ -20,7 +20,7 @@ from qbdcore._solvers.routing.staircase import (
 )
 from qbdcore._types import Floats
 
-METHODS = ("auto", "compensation", "peeling")
+ROUTING_METHODS = ("auto", "compensation", "peeling")
 # A node of the series costs the cube of the period. Beyond the first of these, peeling is faster.
 _CHEAP_PERIOD, _LONGEST_PERIOD = 32, 2048
 _WIDEST_RATIO = 1e30

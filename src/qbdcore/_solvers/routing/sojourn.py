@@ -10,19 +10,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from qbdcore._errors import ModelError
 from qbdcore._kernels.routing import ErlangSum
-from qbdcore._numerics import checks
 from qbdcore._solvers.routing.marginal import Marginal
 from qbdcore._types import Floats
-from qbdcore.distributions._duration import Duration
-from qbdcore.distributions._pointwise import (
-    at_points,
-    shaped_like,
-    transform_points,
-)
+from qbdcore.distributions._duration import Duration, infinite_transform
 
 _PDF, _CDF, _SF = range(3)
 # The kernel takes an exponential for each repeat, so a short pattern is listed several times.
@@ -75,9 +67,7 @@ class QueueSojourn(NamedTuple):
         if math.isinf(abs(relative)):
             return 0
         if relative.real <= math.expm1(marginal.log_ratio / marginal.weight):
-            raise ModelError(
-                f"the transform is infinite at s = {s}. Take s with a real part nearer to 0."
-            )
+            raise infinite_transform(s)
         # NumPy's complex log1p forms 1 + x, which loses the digits that heavy load needs.
         from scipy.special import expm1, log1p
 
@@ -91,46 +81,32 @@ class QueueSojourn(NamedTuple):
 
 
 class ErlangMixture(Duration):
-    """A mixture of Erlang distributions, with the methods of a `PhaseType`."""
+    """A mixture of Erlang distributions."""
 
+    _name = "sojourn"
     _visits: tuple[QueueSojourn, ...]
 
     def __init__(self, visits: Sequence[QueueSojourn]) -> None:
         self._set(_visits=tuple(visit for visit in visits if visit.share))
 
-    @at_points
-    def pdf(self, x: Floats) -> Floats:
-        """The density."""
-        return np.where(x < 0, 0, self._evaluate(x)[:, _PDF])
+    def _pdf(self, x: Floats) -> Floats:
+        return self._evaluate(x)[:, _PDF]
 
-    @at_points
-    def cdf(self, x: Floats) -> Floats:
-        """P(X <= x), accurate however small."""
-        return np.minimum(self._evaluate(x)[:, _CDF], 1)
+    def _cdf(self, x: Floats) -> Floats:
+        return self._evaluate(x)[:, _CDF]
 
-    @at_points
-    def sf(self, x: Floats) -> Floats:
-        """P(X > x), accurate however small."""
-        return np.where(x <= 0, 1, np.minimum(self._evaluate(x)[:, _SF], 1))
+    def _sf(self, x: Floats) -> Floats:
+        return np.where(x == 0, 1, self._evaluate(x)[:, _SF])
 
-    def scv(self) -> float:
-        """The variance over the square of the mean."""
+    def _moment(self, order: int, unit: float = 1.0) -> float:
+        return sum(visit.share * visit.moment(order, unit) for visit in self._visits)
+
+    def _std(self) -> float:
         mean = self.mean()
-        return sum(visit.share * visit.moment(2, unit=mean) for visit in self._visits) - 1
+        return mean * math.sqrt(self._moment(2, mean) - 1)
 
-    def moment(self, k: int) -> float:
-        """The raw moment E[X ** k]."""
-        order = checks.whole_number("k", k, least=0)
-        return sum(visit.share * visit.moment(order) for visit in self._visits) if order else 1.0
-
-    def lst(self, s: ArrayLike) -> Any:
-        """The Laplace-Stieltjes transform E[exp(-s X)], at real or complex s."""
-        points = transform_points(s)
-        values = np.array(
-            [sum(v.share * v.lst(x) for v in self._visits) for x in points.ravel().tolist()],
-            complex,
-        )
-        return shaped_like(points, values if np.iscomplexobj(points) else values.real)
+    def _transform(self, s: complex) -> complex:
+        return sum(visit.share * visit.lst(s) for visit in self._visits)
 
     @cached_property
     def _kernels(self) -> list[ErlangSum]:
@@ -140,36 +116,8 @@ class ErlangMixture(Duration):
         table = np.zeros((len(x), 3))
         for (share, rate, _), kernel in zip(self._visits, self._kernels, strict=True):
             with np.errstate(over="ignore"):
-                table += kernel.evaluate(np.maximum(x, 0) * rate) * (share * rate, share, share)
+                table += kernel.evaluate(x * rate) * (share * rate, share, share)
         return table
-
-    def _quantiles(self, below: Floats, above: Floats) -> Floats:
-        """Newton's method on the logarithm of the smaller tail, kept within a bracket."""
-        times = np.where(above == 0, np.inf, np.where(below == 0, 0.0, self.mean()))
-        low, high = np.zeros(len(times)), np.full(len(times), np.inf)
-        open_ = np.flatnonzero((below > 0) & (above > 0))
-        while len(open_):
-            now, lower = times[open_], below[open_] <= above[open_]
-            pdf, cdf, sf = self._evaluate(now).T
-            with np.errstate(all="ignore"):
-                short = np.where(lower, np.log(below[open_] / cdf), np.log(sf / above[open_]))
-                # The lower tail is nearly a power of the time, and the upper one an exponential.
-                moved = np.where(
-                    lower, now * np.exp(short * cdf / (pdf * now)), now + short * sf / pdf
-                )
-            low[open_] = least = np.where(short > 0, now, low[open_])
-            high[open_] = most = np.where(short < 0, now, high[open_])
-            between = np.where(
-                least > 0, np.sqrt(least) * np.sqrt(np.minimum(most, 1e300)), most / 1e3
-            )
-            between = np.minimum(between, 1e3 * now)
-            close = np.abs(moved - now) <= 1e-13 * now
-            times[open_] = np.where(close | ((least < moved) & (moved < most)), moved, between)
-            open_ = open_[~close & (most - least > 1e-14 * now) & (times[open_] != now)]
-        return times
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ErlangMixture, (self._visits,)
-
-    def __repr__(self) -> str:
-        return f"<sojourn with mean {self.mean():.6g} and standard deviation {self.std():.6g}>"

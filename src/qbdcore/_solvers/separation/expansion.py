@@ -12,11 +12,13 @@ from scipy.linalg import lapack, lu_solve
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.interruptible import interruptible
 from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._solvers.infinite_levels import Censoring
+from qbdcore._solvers.level_chain import RepeatingBlocks
 from qbdcore._solvers.separation.roots import Forms, NotSeparable
+from qbdcore._solvers.tails import Tail
 from qbdcore._types import Floats, Indices
 from qbdcore._value import Frozen
 from qbdcore.distributions._exponential_sums import GeometricSum, Numbers
-from qbdcore.models._separable.strip import Excursions, Strip, Tail
 
 SEPARATION = "separation_of_variables"
 # Levels at which the terms are checked for cancelling; by the last, one root outweighs the rest.
@@ -50,12 +52,10 @@ class ProductForms(Frozen):
     factors: Numbers
     minus: Indices
     first_level: int
-    _decays: Numbers
 
     def __init__(self, forms: Forms, coefficients: Numbers, first_level: int) -> None:
         self._set(roots=np.exp(-forms.decays), coefficients=coefficients, vectors=forms.vectors)
         self._set(factors=forms.factors, minus=forms.minus, first_level=first_level)
-        self._set(_decays=forms.decays)
 
     def __repr__(self) -> str:
         return f"<{len(self.roots)} product forms, from level {self.first_level}>"
@@ -94,24 +94,24 @@ class FormTail(Tail):
             return np.asarray((terms @ self.forms.vectors).real)
 
 
-class FormExcursions(Excursions):
+class FormCensoring(Censoring):
     method = SEPARATION
 
-    def __init__(self, strip: Strip, forms: Forms) -> None:
-        rates = strip.rising()
+    def __init__(self, blocks: RepeatingBlocks, forms: Forms) -> None:
+        rates = blocks.rising()
         self._forms, self._rising = forms, np.flatnonzero(rates)
         if len(forms.decays) != len(self._rising):
             raise NotSeparable(
                 f"it finds {len(forms.decays)} product forms where {len(self._rising)} are needed"
             )
         # Column j holds form j in the levels that reach above the cut, and its flows back down.
-        below = _in_levels(forms, range(-len(strip.ups), 0))
+        below = _in_levels(forms, range(-len(blocks.ups), 0))
         self._below = below if rates.all() else below[self._rising]
         # Pivots are chosen among the forms, so each is measured against the one that decays least.
         scaled = self._below / self._below[:, [forms.decays.real.argmin()]]
         self._scales = 1 / abs(scaled).max(axis=0)
-        landing: Any = strip.landing().transposed().to_scipy()
-        falls = landing @ _in_levels(forms, range(len(strip.downs)), self._scales)
+        landing: Any = blocks.landing().transposed().to_scipy()
+        falls = landing @ _in_levels(forms, range(len(blocks.downs)), self._scales)
 
         self.through = np.zeros((len(rates), len(falls)))
         np.multiply(self._below, self._scales, out=scaled)
@@ -143,7 +143,7 @@ def _in_levels(forms: Forms, levels: range, scales: Floats | float = 1.0) -> Num
     return np.asarray(powers[:, None] * forms.vectors.T).reshape(-1, len(forms.decays))
 
 
-def require_room(strip: Strip) -> None:
-    size, bytes_each = strip.listed * strip.phases, 8 if len(strip.ups) == 1 else 16
-    what = f"{counted(len(strip.ups) * strip.phases)} product forms"
+def require_room_for_forms(blocks: RepeatingBlocks) -> None:
+    size, bytes_each = blocks.depth * blocks.phases, 8 if len(blocks.ups) == 1 else 16
+    what = f"{counted(len(blocks.ups) * blocks.phases)} product forms"
     require_memory(8 * bytes_each * size**2, what, "Use fewer unlike servers, or smaller jumps.")

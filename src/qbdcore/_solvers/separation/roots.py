@@ -28,55 +28,55 @@ class Forms(NamedTuple):
     vectors: Numbers
 
 
-def product_forms(planes: TwoPhaseServers) -> Forms:
+def product_forms(servers: TwoPhaseServers) -> Forms:
     """Those that decay. A root that was not found, or overflows, leaves a NaN."""
-    if not planes.switching.all():
+    if not servers.switching.all():
         raise NotSeparable("a server changes its phase in one direction only")
-    minus = np.indices(tuple(planes.counts + 1)).reshape(len(planes.counts), -1).T
-    if planes.rises == 1:
-        minus = minus[_has_root(planes, minus)]
-        first, second, gaps = *_brackets(planes, minus), None
-    elif (planes.rates == planes.rates[0]).all():
-        minus, second, gaps = _roots_in_disc(planes, minus)
+    minus = np.indices(tuple(servers.counts + 1)).reshape(len(servers.counts), -1).T
+    if servers.rises == 1:
+        minus = minus[_has_root(servers, minus)]
+        first, second, gaps = *_brackets(servers, minus), None
+    elif (servers.rates == servers.rates[0]).all():
+        minus, second, gaps = _roots_in_disc(servers, minus)
         first = second + 1e-7
     else:
         raise NotSeparable("it is proved for unlike servers only without batches")
-    decays = _polished(planes, minus, first, second, gaps)
-    factors = planes.spectrum(decays, gaps).factors
-    return Forms(decays, minus, factors, _vectors(planes.counts, minus, factors))
+    decays = _polished(servers, minus, first, second, gaps)
+    factors = servers.spectrum(decays, gaps).factors
+    return Forms(decays, minus, factors, _vectors(servers.counts, minus, factors))
 
 
-def _by_sign(planes: TwoPhaseServers, minus: Indices) -> Indices:
-    return np.stack([planes.counts - minus, minus], axis=-1)
+def _by_sign(servers: TwoPhaseServers, minus: Indices) -> Indices:
+    return np.stack([servers.counts - minus, minus], axis=-1)
 
 
-def _has_root(planes: TwoPhaseServers, minus: Indices) -> np.ndarray:
+def _has_root(servers: TwoPhaseServers, minus: Indices) -> np.ndarray:
     """As in lemma 3.9, the sum of the eigenvalues must end up positive as alpha nears 0."""
-    rising = np.sort(np.linalg.eigvals(planes.rates[:, -1]).real)[:, ::-1]
-    return np.asarray((_by_sign(planes, minus) * rising).sum(axis=(1, 2)) > 0)
+    rising = np.sort(np.linalg.eigvals(servers.rates[:, -1]).real)[:, ::-1]
+    return np.asarray((_by_sign(servers, minus) * rising).sum(axis=(1, 2)) > 0)
 
 
-def _brackets(planes: TwoPhaseServers, minus: Indices) -> tuple[Numbers, Numbers]:
+def _brackets(servers: TwoPhaseServers, minus: Indices) -> tuple[Numbers, Numbers]:
     """Without batches, each choice of signs has one root, which is real (corollary 3.11)."""
-    eigenvalues = planes.spectrum(_GRID).eigenvalues.reshape(len(_GRID), -1)
-    sums = _by_sign(planes, minus).reshape(len(minus), eigenvalues.shape[1]) @ eigenvalues.T
+    eigenvalues = servers.spectrum(_GRID).eigenvalues.reshape(len(_GRID), -1)
+    sums = _by_sign(servers, minus).reshape(len(minus), eigenvalues.shape[1]) @ eigenvalues.T
     above = (sums > 0).argmax(axis=1)
     return _GRID[above - 1], _GRID[above]
 
 
-def _roots_in_disc(planes: TwoPhaseServers, minus: Indices) -> tuple[Indices, Numbers, Numbers]:
+def _roots_in_disc(servers: TwoPhaseServers, minus: Indices) -> tuple[Indices, Numbers, Numbers]:
     """For alike servers: K roots for each choice of signs, with the branch that each is on.
 
     Squaring (3.28) gives the polynomial (3.31), which a choice shares with its opposite.
     """
-    rises, servers = planes.rises, int(planes.counts.sum())
-    q = planes.rates[0, ::-1] / planes.rates.max()  # Q times alpha^K, by ascending power
+    rises, total = servers.rises, int(servers.counts.sum())
+    q = servers.rates[0, ::-1] / servers.rates.max()  # Q times alpha^K, by ascending power
     q[rises] -= np.diag(q.sum(axis=(0, 2)))
     trace = q[:, 0, 0] + q[:, 1, 1]
     determinant = np.convolve(q[:, 0, 0], q[:, 1, 1]) - np.convolve(q[:, 0, 1], q[:, 1, 0])
     signs, roots = [], []
-    for fewer in range(servers // 2 + 1):
-        eta = 1 - 2 * fewer / servers
+    for fewer in range(total // 2 + 1):
+        eta = 1 - 2 * fewer / total
         equation = (1 - eta**2) * np.convolve(trace, trace) + 4 * eta**2 * determinant
         if fewer == 0:
             equation = polynomial.polydiv(equation, [-1, 1])[0]  # without its root at 1
@@ -87,19 +87,23 @@ def _roots_in_disc(planes: TwoPhaseServers, minus: Indices) -> tuple[Indices, Nu
         roots.append(np.tile(found, len(chosen)))
     minus, decays = np.vstack(signs), -np.log(np.concatenate(roots))
     # The eigenvalues sum to 0 on one branch of the square root; the other has the opposite signs.
-    eigenvalues, _, gaps = planes.spectrum(decays)
+    eigenvalues, _, gaps = servers.spectrum(decays)
     opposite = (eigenvalues.sum(axis=2) * gaps.conj()).real[:, :1] > 0
-    return np.where(opposite, planes.counts - minus, minus), decays, gaps
+    return np.where(opposite, servers.counts - minus, minus), decays, gaps
 
 
 def _polished(
-    planes: TwoPhaseServers, minus: Indices, earlier: Numbers, decays: Numbers, gaps: Numbers | None
+    servers: TwoPhaseServers,
+    minus: Indices,
+    earlier: Numbers,
+    decays: Numbers,
+    gaps: Numbers | None,
 ) -> Numbers:
     """By the secant method on (3.17), divided by the decay to remove its root at alpha = 1."""
-    counts = _by_sign(planes, minus)
+    counts = _by_sign(servers, minus)
 
     def total(at: Numbers) -> Numbers:
-        return np.asarray((counts * planes.spectrum(at, gaps).eigenvalues).sum(axis=(1, 2)) / at)
+        return np.asarray((counts * servers.spectrum(at, gaps).eigenvalues).sum(axis=(1, 2)) / at)
 
     before, now, moving = total(earlier), total(decays), np.ones(len(decays), bool)
     best, least = decays, abs(now)
@@ -114,7 +118,7 @@ def _polished(
         if not moving.any():
             break
     # No balance equation would show an error in a root so near 1, so it is judged here.
-    rounding = 64 * EPSILON * sum(planes.drifts()) / planes.rates.max()
+    rounding = 64 * EPSILON * sum(servers.drifts()) / servers.rates.max()
     return np.where((abs(best) < 1e-3) & (least > rounding), np.nan, best)
 
 

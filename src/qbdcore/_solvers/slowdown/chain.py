@@ -7,6 +7,7 @@ fill the levels on either side.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,36 +15,39 @@ import numpy as np
 from qbdcore._errors import ConvergenceError
 from qbdcore._kernels.dense import MMatrix, SingularError, matmul
 from qbdcore._kernels.slowdown import ColumnSweep, PhasePassages, rate_matrix
-from qbdcore._numerics.accuracy import mismatch
+from qbdcore._numerics.accuracy import Accuracy, mismatch
 from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.segments import SegmentDistribution
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.stationary import stationary_distributions
-from qbdcore._solvers.levels import LevelChain, solve_finite
-from qbdcore._solvers.slowdown.line import EndlessLine, Line, ListedLine, LongLine
+from qbdcore._solvers.finite_levels import solve_finite
+from qbdcore._solvers.level_chain import LevelChain, LevelDistribution
 from qbdcore._solvers.slowdown.rates import SlowdownRates
+from qbdcore._solvers.tails import MatrixGeometricTail
 from qbdcore._types import Floats
 
 # A probability below the first of these may have underflowed, and be wrong by the second.
 _SMALLEST, _LOST = 1e-270, 1e-300
 # The most probability that such an error may grow into.
 _NEGLIGIBLE = 1e-100
-# Of a long line, these levels are listed: the full one, two on either side of a seam, and the last.
-_SEAM, _SHORT_LEVELS = 3, 6
+# A long line lists these levels: the full one, two on either side of a gap, and the last.
+_FIRST_REPEATING, _SHORT_LEVELS = 3, 6
 
 
-class Equilibrium(NamedTuple):
+class SlowdownEquilibrium(NamedTuple):
     head: Floats  # the probabilities by level and phase, up to and with the full level
-    line: Line
+    line: LevelDistribution  # by the number waiting
     residual: float
 
 
-class Upper(NamedTuple):
+class _UpperLevels(NamedTuple):
     """The full level and those above it, up to a factor."""
 
     full: Floats
     mass: float  # of those above, in units of 2 ** exponent
     exponent: int
-    line: Callable[[float], Line]  # from the probability that such a unit stands for
+    # From the full level, and the probability that such a unit stands for.
+    line: Callable[[Floats, float], LevelDistribution]
     doubt: float = -math.inf  # log2 of the mass that underflow may have hidden, on full's scale
 
 
@@ -52,7 +56,7 @@ def most_listed(servers: int) -> int:
     return 2000 + 20 * servers
 
 
-def equilibrium(rates: SlowdownRates, places: int | None, method: str) -> Equilibrium:
+def equilibrium(rates: SlowdownRates, places: int | None, method: str) -> SlowdownEquilibrium:
     """With this many places to wait in, or with no limit."""
     rates, servers = rates.near_one(), rates.servers
     is_long = places is not None and not rates.abandonment and places > most_listed(servers)
@@ -63,7 +67,7 @@ def equilibrium(rates: SlowdownRates, places: int | None, method: str) -> Equili
     falling, returns = rates.departures().dense()[:, -2::-1], np.zeros((servers + 1, servers + 1))
     returns[:, :0:-1] = matmul(falling, below.returns())
     if places is None:
-        upper = _endless(rates, returns)
+        upper = _infinite(rates, returns)
     else:
         upper = (_long if is_long else _listed)(rates, returns, places)
     times, exponent = below.occupancy(matmul(upper.full, falling))
@@ -80,16 +84,16 @@ def equilibrium(rates: SlowdownRates, places: int | None, method: str) -> Equili
     for slow in range(servers):
         np.fill_diagonal(head[slow:-1], times[slow, : servers - slow][::-1] * (of_lower / total))
     head[-1] = np.ldexp(upper.full / total, -unit)
-    line = upper.line(of_upper / total)
+    line = upper.line(head[-1], of_upper / total)
 
     checked = 3 if places is None or is_long else places
     inflow, outflow = rates.flows(
-        np.vstack([head, line.rows(range(1, checked + 1))]),
+        np.vstack([head[:-1], line.rows(range(checked + 1))]),
         None if places is None else servers + places,
     )
     complete = slice(None if checked == places else -1)
-    return Equilibrium(
-        head, line, max(line.residual, mismatch(inflow[complete], outflow[complete]))
+    return SlowdownEquilibrium(
+        head, line, max(line.accuracy.residual, mismatch(inflow[complete], outflow[complete]))
     )
 
 
@@ -102,28 +106,38 @@ def _require_room(servers: int, listed: int, method: str) -> None:
     )
 
 
-def _endless(rates: SlowdownRates, returns: Floats) -> Upper:
+def _infinite(rates: SlowdownRates, returns: Floats) -> _UpperLevels:
     r, totals = rate_matrix(rates.servers, rates.arrival, rates.fast, rates.slow)
     full = _full_level(returns + matmul(rates.departures().dense().T, r.T).T)
     mass = float(matmul(full, r) @ totals)
-    return Upper(full, mass, 0, lambda scale: EndlessLine(full * scale, r, totals))
+
+    def line(own: Floats, scale: float) -> LevelDistribution:
+        tail = MatrixGeometricTail(matmul(full * scale, r), r, np.ones(len(r)), totals)
+        return LevelDistribution(np.array([0, len(r)]), own, Accuracy("", tail.residual), tail, 1)
+
+    return _UpperLevels(full, mass, 0, line)
 
 
-def _listed(rates: SlowdownRates, returns: Floats, places: int) -> Upper:
+def _listed_line(times: Floats, own: Floats, scale: float) -> LevelDistribution:
+    edges = len(own) * np.arange(len(times) + 2)
+    return LevelDistribution(edges, np.append(own, times * scale), Accuracy("", 0))
+
+
+def _listed(rates: SlowdownRates, returns: Floats, places: int) -> _UpperLevels:
     if not places:
         # Nobody is ever delayed, so only the last phase recurs.
         full = np.eye(1, len(returns), rates.servers)[0]
-        return Upper(full, 0, 0, lambda _: ListedLine(np.zeros((0, len(full)))))
+        return _UpperLevels(full, 0, 0, partial(_listed_line, np.zeros(0)))
     above = ColumnSweep(*rates[:4], places, rates.abandonment)
     returns = returns + rates.arrival * above.returns()
     full = _full_level(returns)
     times, exponent = above.occupancy(rates.arrival * full)
     leaving = rates.servers * rates.slow + rates.abandonment * np.arange(1.0, places + 1)
     doubt = _doubt(rates, full, _log2_stay(rates.arrival / leaving), lambda: returns)
-    return Upper(full, times.sum(), exponent, lambda scale: ListedLine(times.T * scale), doubt)
+    return _UpperLevels(full, times.sum(), exponent, partial(_listed_line, times.T), doubt)
 
 
-def _long(rates: SlowdownRates, returns: Floats, places: int) -> Upper:
+def _long(rates: SlowdownRates, returns: Floats, places: int) -> _UpperLevels:
     phases = rates.servers + 1
     moves = [
         SparseRates.from_dense(returns).off_diagonal().placed(0, 0, phases * _SHORT_LEVELS),
@@ -131,8 +145,8 @@ def _long(rates: SlowdownRates, returns: Floats, places: int) -> Upper:
         SparseRates.shift(_SHORT_LEVELS, -1).kron(rates.departures()),
     ]
     edges, missing = phases * np.arange(_SHORT_LEVELS + 1), places + 1 - _SHORT_LEVELS
-    levels = solve_finite(LevelChain(SparseRates.total(moves), edges, _SEAM, missing))
-    full = levels.probabilities(0)
+    levels = solve_finite(LevelChain(SparseRates.total(moves), edges, _FIRST_REPEATING, missing))
+    full = levels.rows(range(1))[0]
     stay = places * math.log2(max(rates.slow_load, 1))
 
     def with_shorter_line() -> Floats:
@@ -142,7 +156,16 @@ def _long(rates: SlowdownRates, returns: Floats, places: int) -> Upper:
     doubt = _doubt(rates, full, stay, with_shorter_line)
     if not full.argmax():  # no more flow was lost than comes down so long a line
         doubt += min(0, math.log2(places) - stay - math.log2(_LOST))
-    return Upper(full, levels.mass_without(0), 0, lambda scale: LongLine(levels, scale), doubt)
+    middle = levels.middle
+    assert isinstance(middle, SegmentDistribution)
+
+    def line(own: Floats, scale: float) -> LevelDistribution:
+        weights = np.append(own, levels.weights[phases:] * scale)
+        return LevelDistribution(
+            edges, weights, levels.accuracy, middle.scaled(scale), _FIRST_REPEATING
+        )
+
+    return _UpperLevels(full, float(levels.masses[1:].sum()) + middle.mass, 0, line, doubt)
 
 
 def _full_level(returns: Floats) -> Floats:

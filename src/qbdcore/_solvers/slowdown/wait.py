@@ -1,4 +1,4 @@
-"""The wait and the sojourn of an admitted customer of the slowdown queue.
+"""The time in line of an admitted customer of the slowdown queue.
 
 Those ahead in the line will all be slow, so the wait ends after a number of departures during
 which the phase can only fall.
@@ -9,28 +9,23 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from qbdcore._kernels.dense import matmul
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._solvers.slowdown.line import EndlessLine
 from qbdcore._solvers.slowdown.rates import SlowdownRates
+from qbdcore._solvers.tagged import through_tail
+from qbdcore._solvers.tails import MatrixGeometricTail
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._absorbing_chain import AbsorbingChain
 
 _NEGLIGIBLE = 1e-20
 
 
-def in_endless_line(
-    rates: SlowdownRates, full: Floats, line: EndlessLine, undelayed: float
+def in_infinite_line(
+    rates: SlowdownRates, full: Floats, tail: MatrixGeometricTail, undelayed: float
 ) -> AbsorbingChain:
-    """With S the departures, the density is full exp((R S - diag(S 1)) t) S 1.
-
-    That sums over every level that the customer may find. Scaling the phases by the row sums of
-    inverse(I - R) makes the matrix a generator.
-    """
-    departures, totals = rates.departures(), line.totals
-    between = matmul(departures.dense().T, line.r.T).T * totals / totals[:, None]
-    moves = SparseRates.from_dense(between).off_diagonal()
-    return AbsorbingChain(full * totals, undelayed, moves, departures.row_sums() / totals)
+    """`full` holds the probabilities of the level at which all servers are just busy."""
+    crossings, local = tail.crossings(), SparseRates.zeros(len(full))
+    moves, (starts,) = through_tail(tail.ratio, crossings, local, [rates.departures()])
+    return AbsorbingChain(full * crossings, undelayed, moves, starts.row_sums())
 
 
 def in_listed_line(rates: SlowdownRates, found: Floats, undelayed: float) -> AbsorbingChain:
@@ -63,20 +58,3 @@ def _phases_that_matter(rates: SlowdownRates, found: Floats) -> Indices:
         bounds = np.log(found) + phases * (math.log(rates.fast) - math.log(rates.slow))
     matters = bounds - math.log(_NEGLIGIBLE) > np.maximum.accumulate(bounds, axis=1)
     return np.maximum.accumulate((matters * phases).max(axis=1)[::-1])[::-1] + 1
-
-
-def until_served_or_gone(rates: SlowdownRates, line: AbsorbingChain) -> AbsorbingChain:
-    return line._replace(exits=line.exits + rates.abandonment)
-
-
-def with_service(rates: SlowdownRates, line: AbsorbingChain) -> AbsorbingChain:
-    """The fast and the slow service come first, so that the phases with mass stay together."""
-    size = len(line.exits) + 2
-    starts = SparseRates.from_dense(line.exits[:, None]).placed(2, 1, size)
-    return AbsorbingChain(
-        np.append([line.atom, 0], line.initial),
-        0.0,
-        line.moves.placed(2, 2, size) + starts,
-        np.append([rates.fast, rates.slow], np.full(size - 2, rates.abandonment)),
-        line.sparse,
-    )

@@ -11,23 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qbdcore._engine.description import BLOCK
+from qbdcore._engine.flows import Flows
 from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._numerics.accuracy import Accuracy, mismatch
 from qbdcore._numerics.graphs import class_labels
 from qbdcore._solvers.matching.stand_ins import DEFAULT_PHASES, stand_in
 from qbdcore._solvers.server_pool import state_count
 from qbdcore._types import Floats
+from qbdcore._value import arguments_of
 from qbdcore.models._network.layout import Layout, Origin
 from qbdcore.models._network.parts import DEPARTURE, OVERFLOW
-from qbdcore.models._network.solution import Found
-from qbdcore.models._network.stations import AsQueue, FromShares, StationSolution, WithReturns
-from qbdcore.models._queue.flows import ChainSolution
-from qbdcore.models._queue.model import Queue
-from qbdcore.streams._batches import BMAP
-from qbdcore.streams._families import Poisson, stream_of
+from qbdcore.models._network.solution import NetworkResult
+from qbdcore.models._network.stations import StationResult, as_queue, unused
+from qbdcore.models._queue import Queue
 from qbdcore.streams._lumping import lumped
-from qbdcore.streams._map import MAP
 from qbdcore.streams._process import in_turn
+from qbdcore.streams._stream import Poisson, Stream, at_rate, process_of, stream_of
 
 # By default, a stream is given fewer phases where it would make a station's levels wider than this.
 _WIDEST_LEVEL = 500
@@ -72,11 +72,11 @@ class Decomposition:
         self._passed = {inlet.origin for inlets in self._inlets.values() for inlet in inlets}
         self._streams = {(name, DEPARTURE): x for name, x in layout.sources.items()}
         self._rates = defaultdict(float, {origin: x.rate for origin, x in self._streams.items()})
-        self._queues: dict[str, ChainSolution] = {}
-        self._stations: dict[str, StationSolution] = {}
+        self._queues: dict[str, Flows] = {}
+        self._stations: dict[str, StationResult] = {}
         self._imbalance = 0.0
 
-    def solve(self) -> Found:
+    def solve(self) -> NetworkResult:
         for names in self._groups():
             if len(names) > 1 or any(x.origin[0] == names[0] for x in self._inlets[names[0]]):
                 self._solve_loop(names)
@@ -85,9 +85,11 @@ class Decomposition:
             self._require_stable(names[0], self._offered(names[0]))
             self._solve_station(names[0], arrivals)
             self._pass_on(names[0])
-        residual = max([self._imbalance, *(x.accuracy.residual for x in self._queues.values())])
+        residual = max(
+            [self._imbalance, *(x.found.accuracy.residual for x in self._queues.values())]
+        )
         accuracy = Accuracy("decomposition", residual, exact=False)
-        return Found(self._stations, self._admitted(), accuracy)
+        return NetworkResult(self._stations, self._admitted(), accuracy)
 
     def _groups(self) -> list[list[str]]:
         """The stations that lead to each other, after all that feed them."""
@@ -108,20 +110,20 @@ class Decomposition:
     def _require_stable(self, name: str, rate: float) -> None:
         self._layout.require_stable(name, rate / (1 - self._again[name]))
 
-    def _arrivals(self, name: str) -> MAP | BMAP | None:
+    def _arrivals(self, name: str) -> Stream | None:
         parts = []
         for inlet in self._inlets[name]:
             stream, rate = self._streams.get(inlet.origin), self._rates[inlet.origin]
             if stream is None or rate * inlet.mean_share < 1e-290:
                 continue
-            stream = stream if stream.rate == rate else stream._at_rate(rate)
+            stream = stream if stream.rate == rate else at_rate(stream, rate)
             stream = stream if inlet.share >= 1 else stream.thin(inlet.share)
             parts.append(
-                stream if all(inlet.turns) else stream_of(in_turn(stream._events, inlet.turns))
+                stream if all(inlet.turns) else stream_of(in_turn(process_of(stream), inlet.turns))
             )
         return self._merged(name, parts) if parts else None
 
-    def _merged(self, name: str, parts: list[MAP | BMAP]) -> MAP | BMAP:
+    def _merged(self, name: str, parts: list[Stream]) -> Stream:
         inlets = self._inlets[name]
         if len(inlets) == 1 and inlets[0].origin[0] in self._layout.sources:
             return parts[0]
@@ -139,21 +141,17 @@ class Decomposition:
         station = self._layout.stations[name]
         return state_count(station.service.phases, station.servers)
 
-    def _solve_station(self, name: str, arrivals: MAP | BMAP | None) -> None:
+    def _solve_station(self, name: str, arrivals: Stream | None) -> None:
         station, again = self._layout.stations[name], self._again[name]
         served = lost = 0.0
         if arrivals is None:
-            self._stations[name] = FromShares.unused(station)
+            self._stations[name] = unused(station)
             self._queues.pop(name, None)
         else:
-            queue = Queue(arrivals=arrivals, feedback=again, **station._arguments())
-            solved = self._queues[name] = queue._solve_chain("auto", self._tolerance)
-            self._stations[name] = (
-                WithReturns(station, solved, arrivals.rate, again)
-                if again
-                else AsQueue(station, solved, arrivals.rate)
-            )
-            served, lost = solved._admitted, self._stations[name]._lost
+            queue = Queue(arrivals=arrivals, feedback=again, **arguments_of(station))
+            solved = self._queues[name] = queue._flows("auto", self._tolerance)
+            self._stations[name] = as_queue(station, solved, arrivals.rate, again)
+            served, lost = solved.found.admitted, self._stations[name].lost
         self._rates[name, DEPARTURE], self._rates[name, OVERFLOW] = served, lost
 
     def _pass_on(self, name: str) -> None:
@@ -163,18 +161,17 @@ class Decomposition:
             if queue is None or (name, on) not in self._passed:
                 continue
             if self._rates[name, on] > 1e-290 and (
-                on == DEPARTURE or queue.blocking_probability > _NEGLIGIBLE
+                on == DEPARTURE or queue.found.blocking_probability > _NEGLIGIBLE
             ):
                 self._streams[name, on] = self._leaving(name, queue, on)
 
-    def _leaving(self, name: str, queue: ChainSolution, on: str) -> MAP | BMAP:
-        rules = queue._given
-        level = self._server_states(name) * rules.arrivals.phases
-        highest = rules.servers + rules.batch + max(_LEAST_HEIGHT, _MOST_STATES // level)
+    def _leaving(self, name: str, queue: Flows, on: str) -> Stream:
+        line = queue.description
+        highest = line.servers + line.jump + max(_LEAST_HEIGHT, _MOST_STATES // line.level_size)
         if on == DEPARTURE:
-            stream = stream_of(queue._departure_events(_ROUGH_CUT, highest))
+            stream = queue.departures_within(_ROUGH_CUT, highest)
         else:
-            stream = stream_of(queue._listed(min(rules.capacity or 0, highest)).overflow())
+            stream = queue.stream(BLOCK, min(line.last or 0, highest))
         try:
             return stand_in(stream, self._kind, phases=self._phases)
         except ModelError:
@@ -184,7 +181,7 @@ class Decomposition:
 
     def _solve_loop(self, names: list[str]) -> None:
         loop = _Loop(self._layout, names, self._inlets, self._again)
-        arrivals: dict[str, MAP | BMAP | None] = {}
+        arrivals: dict[str, Stream | None] = {}
         rates = self._layout.sure_rates[[self._layout.numbers[name] for name in names]]
         means, change, reshaping = np.zeros(len(names)), np.inf, True
         for count in range(_MOST_ROUNDS):
@@ -214,7 +211,7 @@ class Decomposition:
         self._imbalance = max(self._imbalance, imbalance)
 
     def _solve_at_rate(
-        self, name: str, arrivals: MAP | BMAP | None, rate: float, reshaping: bool
+        self, name: str, arrivals: Stream | None, rate: float, reshaping: bool
     ) -> None:
         """A station that is overloaded, perhaps only for now, passes on all that it can."""
         if self._layout.is_overloaded(name, rate / (1 - self._again[name])):
@@ -222,16 +219,18 @@ class Decomposition:
             self._streams.setdefault((name, DEPARTURE), Poisson(most))
             self._queues.pop(name, None)
             return
-        self._solve_station(
-            name, (arrivals or Poisson(1))._at_rate(rate) if rate > 1e-290 else None
-        )
+        self._solve_station(name, at_rate(arrivals or Poisson(1), rate) if rate > 1e-290 else None)
         if reshaping:
             self._pass_on(name)
 
     def _variability(self, name: str) -> float:
         """A measure that follows the shape of the arrivals, but is not upset by a load near 1."""
         queue = self._queues.get(name)
-        return 0.0 if queue is None else queue.customers.mean() * (1 - queue.utilization + 1e-3)
+        return (
+            0.0
+            if queue is None
+            else queue.found.customers.mean() * (1 - queue.found.utilization + 1e-3)
+        )
 
     def _lost_of_the_next(self, name: str) -> float:
         """The share of a few more arrivals that would not be served, were the queue M/M/c/K."""
@@ -240,7 +239,9 @@ class Decomposition:
             return float(self._rates[name, DEPARTURE] > 0)
         if capacity is None:
             return 0.0
-        return min(1.0, queue.blocking_probability * (1 + capacity - queue.customers.mean()))
+        return min(
+            1.0, queue.found.blocking_probability * (1 + capacity - queue.found.customers.mean())
+        )
 
     def _admitted(self) -> float:
         """A customer from a source is taken to be blocked as often as any other."""

@@ -1,6 +1,6 @@
 """A network as one chain (Sommereder, 6.3 and 7.4).
 
-A state has a digit for each source's phase, each round robin's turn and each station's floor. An
+A state has a digit for each source's phase, each round robin's turn and each station's line. An
 event is followed in all states at once: its moves are split by route and by whether the next
 station is full, and each part changes one more digit. Following the stationary flows the same way
 shows what each station's arrivals find.
@@ -14,21 +14,23 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from qbdcore._numerics.accuracy import audited, mismatch
+from qbdcore._engine.description import EventChain
+from qbdcore._engine.truncation import mass_beyond
+from qbdcore._engine.waiting_line import WaitingLine
+from qbdcore._numerics.accuracy import audited
 from qbdcore._numerics.graphs import reachable
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._numerics.sparse_stationary import class_distributions
+from qbdcore._numerics.sparse_stationary import absorbed, class_distributions
+from qbdcore._solvers.boundary import balance_error
 from qbdcore._solvers.server_pool import state_count
 from qbdcore._types import Floats, Indices
-from qbdcore.chains._ctmc import CTMC
-from qbdcore.chains._states import States
+from qbdcore.distributions._phase_type import chain_of
 from qbdcore.models._network.layout import Layout, Origin
 from qbdcore.models._network.parts import DEPARTURE, OVERFLOW, Station
-from qbdcore.models._network.solution import Found
-from qbdcore.models._network.stations import FromShares, StationSolution
-from qbdcore.models._queue.floor import Floor
-from qbdcore.streams._process import added
+from qbdcore.models._network.solution import NetworkResult
+from qbdcore.models._network.stations import StationResult, from_shares
+from qbdcore.streams._stream import process_of
 
 _FIRST_HEIGHT, _SLIGHT = 8, 1e-4
 # These take about a second. A narrow chain has few states for each place of its longest station.
@@ -38,7 +40,7 @@ _BYTES = 200
 _MEND = 'Use fewer places or phases, or method="decomposition".'
 
 
-def by_joint_chain(layout: Layout, tolerance: float, *, if_cheap: bool) -> Found | None:
+def by_joint_chain(layout: Layout, tolerance: float, *, if_cheap: bool) -> NetworkResult | None:
     """A station without a capacity is cut, higher and higher until that will do."""
     tops = {
         name: station.capacity or _first_cut(station, rate, tolerance) + layout.batch
@@ -50,8 +52,10 @@ def by_joint_chain(layout: Layout, tolerance: float, *, if_cheap: bool) -> Found
         beyond, earlier = 0.0, dict(tops)
         for name, station in layout.stations.items():
             if station.capacity is None and name not in overloaded:
-                masses = found.stations[name].customers.pmf(np.arange(tops[name] + 1))
-                mass, more = _beyond_the_cut(masses, station.servers, tolerance)
+                masses = found.stations[name].found.customers.pmf(np.arange(tops[name] + 1))
+                mass, more = mass_beyond(
+                    masses, tops[name] - station.servers, tolerance * masses[1:].sum()
+                )
                 tops[name], beyond = tops[name] + more, beyond + mass
         # While cuts turn many away, a station may only seem overloaded.
         for name in overloaded if beyond < _SLIGHT or tops == earlier else ():
@@ -60,10 +64,6 @@ def by_joint_chain(layout: Layout, tolerance: float, *, if_cheap: bool) -> Found
             accuracy = dataclasses.replace(found.accuracy, truncated_mass=beyond)
             return found._replace(accuracy=accuracy)
     return None
-
-
-def chain_of(moves: SparseRates) -> CTMC:
-    return CTMC._of(States(moves.size), moves, {})
 
 
 def _is_cheap(layout: Layout, tops: dict[str, int]) -> bool:
@@ -79,27 +79,12 @@ def _first_cut(station: Station, rate: float, tolerance: float) -> int:
     return station.servers + max(_FIRST_HEIGHT, int(height))
 
 
-def _beyond_the_cut(masses: Floats, servers: int, tolerance: float) -> tuple[float, int]:
-    """An estimate of the mass there, and how many more levels would make it negligible."""
-    height = len(masses) - 1 - servers
-    span = height // 4
-    before, last = masses[-2 * span - 1 : -span - 1].sum(), masses[-span - 1 : -1].sum()
-    if not last:
-        return 0.0, 0
-    if last >= before:
-        return math.inf, height
-    decay = math.log(last / before) / span
-    mass = max(masses[-1], masses[-2] * math.exp(decay)) / math.expm1(-decay)
-    excess = math.log(max(mass, masses[-1]) / tolerance / masses[1:].sum()) if mass else 0
-    return float(mass), min(math.ceil(1.1 * excess / -decay) + 1, 16 * height) if excess > 0 else 0
-
-
 def _digits(layout: Layout, tops: dict[str, int]) -> dict[Hashable, int]:
     """How many values each digit has."""
     digits: dict[Hashable, int] = {name: x.phases for name, x in layout.sources.items()}
     digits |= {key: len(key[1]) for key in layout.turns()}
     for name, station in layout.stations.items():
-        phases, servers = station.service._visited.phases, station.servers
+        phases, servers = chain_of(station.service).trimmed().size, station.servers
         waiting = state_count(phases, servers) * (tops[name] - servers)
         digits[name] = state_count(phases + 1, servers) + waiting
     return digits
@@ -112,47 +97,49 @@ class JointChain:
         for key in reversed(self._digits):
             self._strides[key], self.size = self.size, self.size * self._digits[key]
         self._require_room(self.size * self._moves_a_state())
-        self._floors = {
-            name: Floor.serving_alone(station.service, station.servers, tops[name])
+        self._lines = {
+            name: WaitingLine.of(chain_of(station.service), station.servers, tops[name])
             for name, station in layout.stations.items()
         }
         self._losing = set(layout.stations)  # at any other, a move that finds it full is left out
 
     def moves(self) -> SparseRates:
-        parts = [self._everywhere(name, floor.advance) for name, floor in self._floors.items()]
+        parts = [self._everywhere(name, line.advance) for name, line in self._lines.items()]
         for name, stream in self._layout.sources.items():
-            parts.append(self._everywhere(name, stream._epochs._silent))
+            parts.append(self._everywhere(name, process_of(stream).D0))
         return SparseRates.total([part.off_diagonal() for part in (*parts, *self._events(None))])
 
     def start(self) -> Floats:
         """Nobody is present, each turn is the first, and the sources are in their steady state."""
         phases, shares = np.ones(1), np.zeros(self.size)
         for source in self._layout.sources.values():
-            phases = np.outer(phases, source._epochs._stationary).ravel()
+            phases = np.outer(phases, process_of(source).stationary).ravel()
         shares[:: self.size // len(phases)] = phases
         return shares
 
-    def present(self, name: str) -> Indices:
-        """At this station, in each state."""
-        return self._floors[name].present[self._digit(name, np.arange(self.size))]
+    def listed(self) -> EventChain:
+        """With the number present at each station as its counts."""
+        states = np.arange(self.size)
+        counts = {name: x.present[self._digit(name, states)] for name, x in self._lines.items()}
+        return EventChain(0 * states, {"move": self.moves()}, counts, initial=self.start())
 
-    def solve(self) -> tuple[Found, dict[str, float]]:
+    def solve(self) -> tuple[NetworkResult, dict[str, float]]:
         """Also the rate of arrivals at each station."""
         weights, residual = self._stationary(self.moves())
         tally = _Tally(weights)
         for _ in self._events(tally):
             pass
-        stations: dict[str, StationSolution] = {}
+        stations: dict[str, StationResult] = {}
         for name, station in self._layout.stations.items():
-            floor = self._floors[name]
-            shares = weights.reshape(-1, floor.size, self._strides[name]).sum(axis=(0, 2))
-            arrivals, full = tally.arrivals[name] + np.zeros(floor.size), floor.edges[-2]
+            line = self._lines[name]
+            shares = weights.reshape(-1, line.size, self._strides[name]).sum(axis=(0, 2))
+            arrivals, full = tally.arrivals[name] + np.zeros(line.size), line.edges[-2]
             # What a cut turns away is not a loss of the model.
             lost = float(arrivals[full:].sum()) if station.capacity else 0.0
             arrivals[full:] = 0
-            stations[name] = FromShares(station, floor, shares, arrivals, lost)
+            stations[name] = from_shares(station, line, shares, arrivals, lost)
         offered = {name: float(np.sum(tally.arrivals[name])) for name in stations}
-        return Found(stations, tally.admitted, audited("exact", residual)), offered
+        return NetworkResult(stations, tally.admitted, audited("exact", residual)), offered
 
     def _stationary(self, moves: SparseRates) -> tuple[Floats, float]:
         """Turns can stay in step with a source or with each other, and then the start matters."""
@@ -164,8 +151,8 @@ class JointChain:
             moves = moves.where(in_step[moves.columns])
         labels, weights = class_distributions(moves)
         if labels.max() > 0:
-            weights *= chain_of(moves).absorption_probabilities(initial=self.start())[labels]
-        return weights, mismatch(moves.flow_from(weights), weights * moves.row_sums(), 1e-220)
+            weights *= absorbed(moves, self.start())[labels]
+        return weights, balance_error(moves, weights)
 
     def _events(self, tally: "_Tally | None") -> Iterator[SparseRates]:
         """The moves that each end of a service and each arrival make; with a tally, their flows."""
@@ -174,16 +161,16 @@ class JointChain:
             moves = self._everywhere(name, local)
             return moves if tally is None else moves * tally.weights[moves.rows]
 
-        for name, floor in self._floors.items():
-            yield from self._routed(fired(name, floor.finish), (name, DEPARTURE), tally, False)
+        for name, line in self._lines.items():
+            yield from self._routed(fired(name, line.finish), (name, DEPARTURE), tally, False)
         for name, stream in self._layout.sources.items():
             # One customer at a time, so that all batches share their last steps.
             parts: list[SparseRates] = []
-            for batch in reversed(stream._batches):
+            for batch in reversed(process_of(stream).batches):
                 moves = fired(name, batch)
                 if parts:
                     self._require_room(4 * sum(len(part.values) for part in parts))
-                    moves = added([moves, *parts], self.size)
+                    moves = SparseRates.total([moves, *parts]).merged()
                 parts = list(self._routed(moves, (name, DEPARTURE), tally, True))
             yield from parts
 
@@ -206,13 +193,13 @@ class JointChain:
     def _arrived(
         self, moves: SparseRates, name: str, tally: "_Tally | None", is_new: bool
     ) -> Iterator[SparseRates]:
-        floor, found = self._floors[name], self._digit(name, moves.columns)
-        is_full = found >= floor.edges[-2]
+        line, found = self._lines[name], self._digit(name, moves.columns)
+        is_full = found >= line.edges[-2]
         if tally is not None:
-            tally.arrivals[name] += np.bincount(found, moves.values, floor.size).astype(float)
+            tally.arrivals[name] += np.bincount(found, moves.values, line.size).astype(float)
             tally.admitted += float(moves.values[~is_full].sum()) if is_new else 0
         # Each move becomes one for every phase in which a service may start.
-        starts, landings, chances = floor.join.compressed
+        starts, landings, chances = line.join.compressed
         ways = np.diff(starts)[found]
         copies = np.repeat(np.arange(len(found)), ways)
         entries = np.arange(len(copies)) + (starts[found] + ways - ways.cumsum())[copies]
@@ -246,13 +233,13 @@ class JointChain:
             return len(layout.outlet(name).branches) + bool(layout.outlet(name).leaving)
 
         def serving(station: Station) -> int:
-            chain = station.service._visited._chain
+            chain = chain_of(station.service).trimmed()
             ends = np.count_nonzero(chain.exits) * np.count_nonzero(chain.initial)
             phases = len(chain.exits)
             return math.ceil((len(chain.moves.values) + ends) * min(station.servers / phases, 1))
 
         return sum(serving(x) * ways_on(name) for name, x in layout.stations.items()) + sum(
-            math.ceil(x._epochs._events.entries / x.phases) * ways_on(name)
+            math.ceil(process_of(x).entries / x.phases) * ways_on(name)
             for name, x in layout.sources.items()
         )
 

@@ -12,15 +12,13 @@ import numpy as np
 from qbdcore._errors import ModelError, UnstableError
 from qbdcore._kernels.dense import MMatrix
 from qbdcore._numerics import checks
-from qbdcore._numerics.accuracy import HIGHEST_LOAD
+from qbdcore._numerics.accuracy import HIGHEST_LOAD, require_stable
 from qbdcore._numerics.graphs import reachable
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import GeneralSolver
 from qbdcore._types import Floats, Mask
 from qbdcore.models._network.parts import DEPARTURE, OVERFLOW, Route, Station
-from qbdcore.models._queue.rules import require_stable
-from qbdcore.streams._batches import BMAP
-from qbdcore.streams._map import MAP
+from qbdcore.streams._stream import Stream, process_of
 
 _MOST_DENSE_STATIONS = 500
 
@@ -53,7 +51,7 @@ class Layout:
 
     def __init__(
         self,
-        sources: Mapping[str, MAP | BMAP],
+        sources: Mapping[str, Stream],
         stations: Mapping[str, Station],
         routes: Sequence[Route],
     ) -> None:
@@ -69,7 +67,7 @@ class Layout:
             )
         self.every_station, self.batch = (
             stations,
-            max(len(x._batches) for x in self.sources.values()),
+            max(process_of(x).largest_batch for x in self.sources.values()),
         )
         reached = set(self.downstream(self.sources))
         self.stations = {name: x for name, x in stations.items() if name in reached}
@@ -156,7 +154,7 @@ class Layout:
         station = self.stations[name]
         if station.capacity is None:
             offered, where = float(rate * station.service.mean()), f" at station {name!r}"
-            require_stable(offered, station.servers, where, "a capacity")
+            require_stable(offered, station.servers, where=where, limits="a capacity")
 
     def _shares(self, origin: Origin) -> list[tuple[int, float]]:
         return [

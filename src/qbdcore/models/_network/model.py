@@ -7,27 +7,25 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from qbdcore._engine.model import Model
+from qbdcore._engine.transient import one_or_all
 from qbdcore._errors import ConvergenceError, ModelError, TooLargeError
 from qbdcore._numerics import checks
 from qbdcore._solvers.matching.stand_ins import kind_and_phases
-from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.models._network.decomposition import Decomposition
 from qbdcore.models._network.jackson import by_product_form, is_jackson
 from qbdcore.models._network.joint import by_joint_chain
 from qbdcore.models._network.layout import Layout
 from qbdcore.models._network.parts import Route, Station, checked_name
-from qbdcore.models._network.solution import Found, NetworkSolution
+from qbdcore.models._network.solution import ByStation, NetworkResult, network_solution
 from qbdcore.models._network.transient import network_at
 from qbdcore.models._network.whole_streams import by_whole_streams
-from qbdcore.streams._batches import BMAP
 from qbdcore.streams._families import stream
-from qbdcore.streams._map import MAP
-
-__all__ = ["Network", "Route", "Station"]
+from qbdcore.streams._stream import Stream
 
 
-class Network(Value):
+class Network(Model):
     """Customers come from sources and go from station to station. What is not routed leaves.
 
     Nobody is held back: a customer who finds a station full takes an overflow route, or is lost.
@@ -40,6 +38,15 @@ class Network(Value):
         The stations, by name.
     routes : sequence of Route
         Where the customers go.
+
+    Raises
+    ------
+    ModelError
+        If a route names an unknown place, or the routes from one sum to over 1.
+
+    References
+    ----------
+    Sommereder, Advanced Markov Chain Techniques in Queueing Networks, 2009, chapters 6 to 9.
 
     Examples
     --------
@@ -54,8 +61,7 @@ class Network(Value):
     0.0885
     """
 
-    _parameters = ("sources", "stations", "routes")
-    sources: Mapping[str, MAP | BMAP]
+    sources: Mapping[str, Stream]
     stations: Mapping[str, Station]
     routes: tuple[Route, ...]
     _layout: Layout
@@ -63,7 +69,7 @@ class Network(Value):
     def __init__(
         self,
         *,
-        sources: Mapping[str, MAP | BMAP | PhaseType],
+        sources: Mapping[str, Stream | PhaseType],
         stations: Mapping[str, Station],
         routes: Sequence[Route],
     ) -> None:
@@ -87,7 +93,7 @@ class Network(Value):
         *,
         stand_in: str = "lumped",
         phases: int | None = None,
-    ) -> NetworkSolution:
+    ) -> ByStation:
         """The steady state.
 
         Parameters
@@ -99,6 +105,19 @@ class Network(Value):
             The mass that may lie beyond the cut of a station without a capacity.
         stand_in, phases
             For a decomposition, the `kind` and `phases` of `fit.stand_in`.
+
+        Returns
+        -------
+        Solution
+            With the `throughput` of customers leaving served; the `loss_probability` of those who,
+            at once or later, find a station full and have no overflow route; `mean_customers` at
+            all stations; and the `mean_sojourn` of one who gets in. `solution[name]` has one
+            station's measures, as for a `Queue`.
+
+        Raises
+        ------
+        UnstableError
+            If a station without a capacity is offered too much.
         """
         method = checks.choice("method", method, ("auto", "exact", "decomposition"))
         tol, (kind, phases) = checks.tolerance(tol), kind_and_phases("stand_in", stand_in, phases)
@@ -110,7 +129,7 @@ class Network(Value):
             with suppress(TooLargeError, ConvergenceError):
                 found = _exactly(layout, tol, if_cheap=True)
         found = found or Decomposition(layout, kind, phases, tol).solve()
-        return NetworkSolution(layout, found)
+        return network_solution(layout, found)
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """Each station's counts at time t, or a list of them for several times.
@@ -119,8 +138,7 @@ class Network(Value):
         The errors of the probabilities at one time sum to at most `tol`.
         """
         times, tol = checks.times("t", t), checks.tolerance(tol, least=1e-14)
-        found = network_at(self._layout, times.ravel(), tol)
-        return found if times.ndim else found[0]
+        return one_or_all(times, network_at(self._layout, times.ravel(), tol))
 
     def _arguments(self) -> dict[str, Any]:
         return {
@@ -138,7 +156,7 @@ class Network(Value):
         )
 
 
-def _exactly(layout: Layout, tolerance: float, *, if_cheap: bool) -> Found | None:
+def _exactly(layout: Layout, tolerance: float, *, if_cheap: bool) -> NetworkResult | None:
     """Whole streams come before a joint chain that is large, or that needs a cut."""
     if is_jackson(layout):
         return by_product_form(layout, tolerance)

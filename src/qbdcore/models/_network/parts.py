@@ -7,7 +7,6 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
-from qbdcore.models._queue.rules import servers_and_capacity
 
 DEPARTURE, OVERFLOW = "departure", "overflow"
 
@@ -23,6 +22,17 @@ class Station(Value):
         How many customers can be served at once.
     capacity : int, optional
         How many can be present, those in service included.
+
+    Raises
+    ------
+    ModelError
+        If the service may take no time, or the capacity is below the servers.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.Station(qc.Exponential(mean=2), servers=3).capacity is None
+    True
     """
 
     _parameters = ("service", "servers", "capacity")
@@ -31,7 +41,7 @@ class Station(Value):
     capacity: int | None
 
     def __init__(self, service: PhaseType, servers: int = 1, capacity: int | None = None) -> None:
-        servers, capacity = servers_and_capacity(servers, capacity)
+        servers, capacity = checks.servers_and_capacity(servers, capacity)
         self._set(service=positive_duration("service", service), servers=servers, capacity=capacity)
 
 
@@ -49,6 +59,17 @@ class Route(Value):
     on : str
         "departure" for those who have been served, or who come from a source;
         "overflow" for those who find the station full.
+
+    Raises
+    ------
+    ModelError
+        If a name is not text, or the probability is not from 0 to 1.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.Route("front", ["left", "right"], probability=0.5).target
+    ('left', 'right')
     """
 
     _parameters = ("source", "target", "probability", "on")

@@ -1,144 +1,106 @@
 """The measures of one station. A customer who comes back counts as a new one."""
 
-from abc import abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from qbdcore._engine.flows import Flows
+from qbdcore._engine.tagged import drained
+from qbdcore._engine.waiting_line import WaitingLine
+from qbdcore._solvers.queue_measures import QueueMeasures, TaggedMeasures
+from qbdcore._solvers.tagged import TaggedCustomerChain
 from qbdcore._types import Floats
-from qbdcore.distributions._count import Count
-from qbdcore.distributions._parts import FinitePart
-from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.distributions._count import Count, count_of
+from qbdcore.distributions._duration import Duration
+from qbdcore.distributions._phase_type import chain_of
 from qbdcore.models._network.parts import Station
-from qbdcore.models._queue.floor import Floor
-from qbdcore.models._queue.flows import ChainSolution
-from qbdcore.models._queue.solution import QueueSolution
-from qbdcore.models._queue.tagged import Journey, arrivals_by_rest, journey_behind
 
 
-class StationSolution(QueueSolution):
-    """The steady state of one station of a `Network`, with the measures of a `Queue`."""
-
-    _measures = tuple(x for x in QueueSolution._measures if x != "abandonment_probability")
-    abandonment_probability = 0.0
-    _lost: float  # in a unit of time
-
-    def _set_flows(self, station: Station, admitted: float, lost: float) -> None:
-        self._set(
-            blocking_probability=lost / (admitted + lost) if lost else 0.0,
-            throughput=admitted,
-            utilization=min(1.0, admitted * station.service.mean() / station.servers),
-            _admitted=admitted,
-            _lost=lost,
-        )
+class StationResult(NamedTuple):
+    found: QueueMeasures
+    lost: float  # in a unit of time
 
 
-class AsQueue(StationSolution):
-    """It behaves like a queue on its own."""
+class FromArrivals(TaggedMeasures):
+    """Nobody overtakes, so a customer's time depends only on the state that it finds.
 
-    _queue: QueueSolution
-
-    def __init__(self, station: Station, queue: QueueSolution, offered: float) -> None:
-        self._set_flows(station, queue._admitted, offered * queue.blocking_probability)
-        self._set(customers=queue.customers, accuracy=queue.accuracy, _queue=queue)
-
-    @property
-    def waiting(self) -> Count:
-        return self._queue.waiting
-
-    @property
-    def delay_probability(self) -> float:
-        return self._queue.delay_probability
-
-    @property
-    def wait(self) -> PhaseType:
-        return self._queue.wait  # type: ignore[no-any-return]
-
-    @property
-    def sojourn(self) -> PhaseType:
-        return self._queue.sojourn  # type: ignore[no-any-return]
-
-
-class _AsFound(StationSolution):
-    """Nobody overtakes, so a customer's time depends only on the state that it finds."""
-
-    @property
-    @abstractmethod
-    def _found(self) -> tuple[Floor, Floats]:
-        """A multiple of the rate of admissions in each state."""
-
-    @property
-    def delay_probability(self) -> float:
-        floor, found = self._found
-        return float(found[floor.all_busy.start :].sum() / found.sum())
-
-    @cached_property
-    def wait(self) -> PhaseType:
-        return self._journey.wait()
-
-    @cached_property
-    def sojourn(self) -> PhaseType:
-        return self._journey.sojourn()
-
-    @cached_property
-    def _journey(self) -> Journey:
-        return journey_behind(*self._found)
-
-
-class FromShares(_AsFound):
-    """From the share of the time, and the rate of admissions, in each state of its floor."""
-
-    _floor: Floor
-    _admissions: Floats
+    `arrivals()` gives the station's line, and a multiple of the rate of admissions in each state.
+    """
 
     def __init__(
-        self, station: Station, floor: Floor, shares: Floats, admissions: Floats, lost: float
+        self,
+        station: Station,
+        counts: tuple[Count, Count],
+        rates: tuple[float, float],
+        arrivals: Callable[[], tuple[WaitingLine, Floats]],
     ) -> None:
-        self._set_flows(station, float(admissions.sum()), lost)
-        masses = np.add.reduceat(shares, floor.edges[:-1])
-        self._set(customers=Count([FinitePart(masses)]), _floor=floor, _admissions=admissions)
-        if not self._admitted:  # whoever came would find it empty
-            self._set(_admissions=np.eye(1, floor.size)[0], mean_sojourn=station.service.mean())
-
-    @classmethod
-    def unused(cls, station: Station) -> "FromShares":
-        floor = Floor.serving_alone(station.service, 1, 1)
-        return cls(station, floor, np.eye(1, floor.size)[0], np.zeros(floor.size), 0.0)
-
-    @cached_property
-    def waiting(self) -> Count:
-        servers = self._floor.servers
-        return self.customers._at_least(servers)._shifted(-servers)
+        """`counts` are of those present and waiting, and `rates` of those admitted and lost."""
+        self._station, self._arrivals, (self.customers, self._waiting) = station, arrivals, counts
+        self.admitted, self._lost = self.throughput, lost = rates
+        self.blocking_probability = lost / sum(rates) if lost else 0.0
+        self.utilization = min(1.0, self.admitted * station.service.mean() / station.servers)
 
     @property
-    def _found(self) -> tuple[Floor, Floats]:
-        return self._floor, self._admissions
-
-
-class WithReturns(_AsFound):
-    """Some go straight back to its line. The counts are as if they kept their server."""
-
-    _queue: ChainSolution
-    _station: Station
-    _again: float
-
-    def __init__(
-        self, station: Station, queue: ChainSolution, offered: float, again: float
-    ) -> None:
-        visits = queue._admitted / (1 - again)
-        self._set_flows(station, visits, offered * queue.blocking_probability)
-        self._set(customers=queue.customers, accuracy=queue.accuracy)
-        self._set(_queue=queue, _station=station, _again=again)
+    def admitted_share(self) -> float:
+        return self.admitted / (self.admitted + self._lost) if self._lost else 1.0
 
     @property
     def waiting(self) -> Count:
-        return self._queue.waiting
+        return self._waiting
 
     @cached_property
-    def _found(self) -> tuple[Floor, Floats]:
-        listed = self._queue._listed(self._queue._top(self._queue._tolerance))
-        weights = listed.weights.reshape(listed.floor.size, -1)
-        newcomers = arrivals_by_rest(listed.rules, listed.floor, weights).sum(axis=(0, 2))
-        floor = Floor.serving_alone(self._station.service, self._station.servers, listed.floor.top)
-        returning = floor.finish.flow_from(weights.sum(axis=1)) * self._again
-        return floor, newcomers * listed.admissions + returning
+    def tagged(self) -> TaggedCustomerChain:
+        line, admitted = self._arrivals()
+        return drained(line.events(), line.join.flow_from(admitted), line.waiting > 0, {}).tagged
+
+    @cached_property
+    def delay_probability(self) -> float:  # type: ignore[override]
+        delayed = float(self.tagged.line.initial.sum())
+        return delayed / (delayed + self.tagged.line.atom)
+
+    @cached_property
+    def sojourn(self) -> Duration:
+        return self.tagged.sojourn(chain_of(self._station.service).trimmed())
+
+    @property
+    def mean_sojourn(self) -> float:
+        return super().mean_sojourn if self.admitted else self._station.service.mean()
+
+
+def from_shares(
+    station: Station, line: WaitingLine, shares: Floats, admissions: Floats, lost: float
+) -> StationResult:
+    """From the share of the time, and the rate of admissions, in each state of its line."""
+    counts = count_of(line.present, shares), count_of(line.waiting, shares)
+    admitted = float(admissions.sum())
+    found = admissions if admitted else np.eye(1, line.size)[0]  # whoever came would find it empty
+    return StationResult(
+        FromArrivals(station, counts, (admitted, lost), partial(_given, line, found)), lost
+    )
+
+
+def _given(line: WaitingLine, found: Floats) -> tuple[WaitingLine, Floats]:
+    return line, found
+
+
+def unused(station: Station) -> StationResult:
+    line = WaitingLine.of(chain_of(station.service), 1, 1)
+    return from_shares(station, line, np.eye(1, line.size)[0], np.zeros(line.size), 0.0)
+
+
+def as_queue(station: Station, queue: Flows, offered: float, again: float = 0) -> StationResult:
+    """A share goes straight back `again`. The counts are as if those kept their server."""
+    found, lost = queue.found, offered * queue.found.blocking_probability
+    if again:
+        counts, rates = (found.customers, found.waiting), (found.admitted / (1 - again), lost)
+        found = FromArrivals(station, counts, rates, partial(_with_returns, station, queue, again))
+    return StationResult(found, lost)
+
+
+def _with_returns(station: Station, queue: Flows, again: float) -> tuple[WaitingLine, Floats]:
+    state = queue.listed(top := queue.top(queue.tolerance))
+    newcomers = state.chain.arrivals(state.weights).sum(axis=(0, 2)) * state.chain.admissions
+    line = WaitingLine.of(chain_of(station.service), station.servers, top)
+    return line, newcomers + line.finish.flow_from(state.shares) * again

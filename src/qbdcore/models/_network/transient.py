@@ -1,73 +1,45 @@
 """A network that starts empty, at later times."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._types import Floats
-from qbdcore.models._network.joint import JointChain, chain_of
+from qbdcore._engine.description import EventChain
+from qbdcore._engine.transient import counts_in, follow
+from qbdcore._solution import Solution
+from qbdcore._types import Floats, Mask
+from qbdcore.models._network.joint import JointChain
 from qbdcore.models._network.layout import Layout
 from qbdcore.models._network.solution import ByStation
-from qbdcore.models._over_time import Counts, counts_of, in_line
 
 _FIRST_HEIGHT = 8
 
 
-class NetworkAtTime(ByStation[Counts]):
-    """The counts of a `Network` at the time `t`. `found[name]` holds those of one station.
+def network_at(layout: Layout, times: Floats, tolerance: float) -> list[ByStation]:
+    """Each has the `mean_customers` at all stations, and the counts of each."""
 
-    Attributes
-    ----------
-    mean_customers : float
-        The mean number present at all stations.
-    accuracy
-        Its `truncated_mass` bounds the chance that some station has met its cut.
-    """
-
-    _measures = ("mean_customers", "stations")
-    t: float
-    mean_customers: float
-    accuracy: Accuracy
-
-    def __init__(self, t: float, stations: dict[str, Counts], accuracy: Accuracy) -> None:
-        present = sum(each.customers.mean() for each in stations.values())
-        self._set(t=t, mean_customers=present, accuracy=accuracy, _stations=stations)
-
-
-def network_at(layout: Layout, times: Floats, tolerance: float) -> list[NetworkAtTime]:
-    """The chain stops where a station nears its cut, and cuts rise until that is unlikely."""
-    heights = dict.fromkeys(layout.stations, _FIRST_HEIGHT + layout.batch)
-    while True:
+    def within(heights: dict[Any, int]) -> tuple[EventChain, dict[Any, Mask]]:
+        stations = layout.stations.items()
         tops = {
-            name: int(min(station.servers + heights[name], station.capacity or math.inf))
-            for name, station in layout.stations.items()
+            name: int(min(x.servers + heights[name], x.capacity or math.inf))
+            for name, x in stations
         }
-        joint = JointChain(layout, tops, "Use fewer stations, places or phases, or earlier times.")
-        near_cut = {
-            name: joint.present(name) > top - layout.batch
-            for name, top in tops.items()
-            if top != layout.stations[name].capacity
-        }
-        moves, stopped = joint.moves(), np.any([np.zeros(joint.size), *near_cut.values()], axis=0)
-        shares = chain_of(moves.where(~stopped[moves.rows])).transient(
-            times, initial=joint.start(), tol=max(tolerance / 100, 1e-15)
-        )
-        too_low = [
-            name
-            for name, near in near_cut.items()
-            if shares[:, near].sum(axis=1).max(initial=0) > tolerance / 2 / len(near_cut)
-        ]
-        if not too_low:
-            break
-        heights |= {name: heights[name] * 3 // 2 for name in too_low}
+        chain = JointChain(
+            layout, tops, "Use fewer stations, places or phases, or earlier times."
+        ).listed()
+        cut = (name for name, x in stations if tops[name] != x.capacity)
+        return chain, {name: chain.counts[name] > tops[name] - layout.batch for name in cut}
 
+    heights = dict.fromkeys(layout.stations, _FIRST_HEIGHT + layout.batch)
+    chain, snapshots = follow(within, heights, times, tolerance, growth=1.5)
     found = []
-    for t, row in zip(times.tolist(), shares, strict=True):
-        accuracy = Accuracy("uniformisation", abs(float(row.sum()) - 1), float(row[stopped].sum()))
-        unused = Counts(counts_of(in_line(np.zeros(1, np.intp), 1), np.ones(1)))
-        stations = dict.fromkeys(layout.every_station, unused)
-        for name, station in layout.stations.items():
-            stations[name] = Counts(counts_of(in_line(joint.present(name), station.servers), row))
-        found.append(NetworkAtTime(t, stations, accuracy))
+    for t, shares, accuracy in snapshots:
+        stations = {}
+        for name, station in layout.every_station.items():
+            present = chain.counts.get(name, chain.levels)  # nobody, if it is never reached
+            counts = {"customers": present, "waiting": np.maximum(present - station.servers, 0)}
+            stations[name] = Solution(counts_in(counts, shares))
+        total = sum(each.customers.mean() for each in stations.values())
+        found.append(ByStation({"mean_customers": total}, stations, t=t, accuracy=accuracy))
     return found

@@ -2,15 +2,14 @@
 
 import dataclasses
 
+from qbdcore._engine.flows import Flows
 from qbdcore._numerics.accuracy import audited
 from qbdcore.models._network.decomposition import Decomposition
 from qbdcore.models._network.layout import Layout
 from qbdcore.models._network.parts import DEPARTURE, OVERFLOW
-from qbdcore.models._network.solution import Found
-from qbdcore.models._queue.flows import ChainSolution
-from qbdcore.streams._batches import BMAP
-from qbdcore.streams._map import MAP
+from qbdcore.models._network.solution import NetworkResult
 from qbdcore.streams._process import every_nth
+from qbdcore.streams._stream import Stream, process_of
 
 # Of a station that another feeds.
 _WIDEST_LEVEL = 400
@@ -20,7 +19,7 @@ class _TooWideError(Exception):
     pass
 
 
-def by_whole_streams(layout: Layout, tolerance: float) -> Found | None:
+def by_whole_streams(layout: Layout, tolerance: float) -> NetworkResult | None:
     """None where that is not exact, or not cheap."""
     method = _WholeStreams(layout, "lumped", None, tolerance)
     if not method.is_exact():
@@ -29,7 +28,7 @@ def by_whole_streams(layout: Layout, tolerance: float) -> Found | None:
         found = method.solve()
     except _TooWideError:
         return None
-    load = max(min(x.utilization, 1 - 1e-12) for x in found.stations.values())
+    load = max(min(x.found.utilization, 1 - 1e-12) for x in found.stations.values())
     accuracy = audited("whole_streams", found.accuracy.residual, load)
     return found._replace(accuracy=dataclasses.replace(accuracy, truncated_mass=method.beyond))
 
@@ -63,7 +62,7 @@ class _WholeStreams(Decomposition):
         layout, turns = self._layout, self._layout.turns()
         turning = {name for (name, _), _ in turns}
         return any(turning.intersection(layout.downstream(targets)) for _, targets in turns) or any(
-            every_nth(source._events, n).phases < n * source.phases
+            every_nth(process_of(source), n).phases < n * source.phases
             for n in {len(targets) for _, targets in turns}
             for source in layout.sources.values()
         )
@@ -71,22 +70,25 @@ class _WholeStreams(Decomposition):
     def _splits_freely(self, name: str) -> bool:
         """A Poisson stream split at random gives independent ones."""
         stream, branches = self._layout.sources[name], self._layout.outlet(name).branches
-        return stream.phases == len(stream._batches) == 1 and max(map(len, branches)) == 1
+        return process_of(stream).is_poisson and max(map(len, branches)) == 1
 
-    def _merged(self, name: str, parts: list[MAP | BMAP]) -> MAP | BMAP:
+    def _merged(self, name: str, parts: list[Stream]) -> Stream:
         whole, width = parts[0], self._server_states(name)
         is_fed = len(parts) > 1 or self._inlets[name][0].origin[0] in self._layout.stations
         for part in parts:
-            if is_fed and (width := width * part.phases * len(part._batches)) > _WIDEST_LEVEL:
+            if (
+                is_fed
+                and (width := width * part.phases * process_of(part).largest_batch) > _WIDEST_LEVEL
+            ):
                 raise _TooWideError
         for part in parts[1:]:
             whole = whole.superpose(part)
         return whole
 
-    def _leaving(self, name: str, queue: ChainSolution, on: str) -> MAP | BMAP:
-        rules, cut = queue._given, queue.cut if on == DEPARTURE else None
-        top = cut.customers if cut else rules.capacity or 0
-        if top * self._server_states(name) * rules.arrivals.phases > 2 * _WIDEST_LEVEL:
+    def _leaving(self, name: str, queue: Flows, on: str) -> Stream:
+        line, cut = queue.description, queue.cut if on == DEPARTURE else None
+        top = cut.customers if cut else line.last or 0
+        if top * line.level_size > 2 * _WIDEST_LEVEL:
             raise _TooWideError
         self.beyond += cut.truncated_mass if cut else 0
         return queue.departures if on == DEPARTURE else queue.overflow

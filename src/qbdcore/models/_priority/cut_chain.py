@@ -8,16 +8,19 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from qbdcore._numerics.accuracy import Accuracy, audited, mismatch
-from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._numerics.sparse_stationary import class_distributions
+from qbdcore._engine.description import EventChain
+from qbdcore._engine.state_space import StateSpace
+from qbdcore._engine.tagged import drained
+from qbdcore._numerics.accuracy import Accuracy, audited
+from qbdcore._numerics.transient.driver import at_times
+from qbdcore._solvers.boundary import one_class_weights
 from qbdcore._solvers.priority.box import (
     MOST_MULTIPLICATIONS,
     JointTable,
+    PrioritySolver,
     marginal,
     require_axes,
     require_box,
@@ -26,8 +29,8 @@ from qbdcore._solvers.priority.classes import PriorityRates
 from qbdcore._solvers.priority.layers import Cost, Shape
 from qbdcore._solvers.priority.one_server import OneServer
 from qbdcore._types import Floats, Indices
-from qbdcore.chains._ctmc import CTMC
-from qbdcore.chains._states import States
+from qbdcore.distributions._families import Exponential
+from qbdcore.distributions._phase_type import PhaseType
 
 # The steady state of a chain of this many states takes minutes.
 _MOST_STATES = 3e6
@@ -35,55 +38,76 @@ _MOST_STATES = 3e6
 _FIRST_HEIGHT = 64
 
 
-class Cut(NamedTuple):
-    moves: SparseRates
-    cells: Indices  # each state's place in the flattened box; the first state is the empty one
-    shape: Shape
-
-    def joint(self, probabilities: Floats) -> Floats:
-        flat = np.bincount(self.cells, probabilities, math.prod(self.shape))
-        return np.asarray(flat, float).reshape(self.shape)
-
-
-def cut_chain(classes: PriorityRates, shape: Shape) -> Cut:
+def priority_chain(classes: PriorityRates, shape: Shape) -> EventChain:
+    """Its counts are "present k" and "serving k", and its events "arrive k" and "finish k"."""
     require_axes(len(shape))
-    size, c = math.prod(shape), classes.servers
-    strides = size // np.cumprod(shape)
+    c, numbers = classes.servers, range(classes.size)
+    states = StateSpace("Use fewer classes.", **{f"present {k}": n for k, n in enumerate(shape)})
 
-    def counts(cells: Indices) -> Indices:
-        return np.asarray(cells // strides[:, None] % np.array(shape)[:, None])
-
-    cells = np.arange(size)
-    present = counts(cells)
-    if classes.preemptive:
-        serving = np.clip(c - (present.cumsum(axis=0) - present), 0, present)
-        keys, started, replaced = cells, 0 * cells, 0 * cells
-    else:
-        # Those in service are a cell of the box too, and a key joins the two cells.
-        total, grid = present.sum(axis=0), cells.reshape(shape)
-        full = [
-            cell * size + grid[tuple(slice(n, None) for n in present[:, cell])].ravel()
-            for cell in cells[total == c]
-        ]
-        keys = np.sort(np.concatenate([cells[total < c] * (size + 1), *full]))
-        cells = keys % size
-        present, serving = counts(cells), counts(keys // size)
-        waits = present > serving
-        started = size * (present.sum(axis=0) < c)
-        replaced = size * strides[waits.argmax(axis=0)] * waits.any(axis=0)
-
-    def moves(rates: Floats, changes: Indices) -> SparseRates:
-        sources = np.flatnonzero(rates)
-        targets = np.searchsorted(keys, (keys + changes)[sources])
-        return SparseRates(sources, targets, rates[sources], (len(keys), len(keys)))
-
-    parts, ended = [], 1 if classes.preemptive else size + 1
-    for k, stride in enumerate(strides):
-        parts.append(
-            moves(classes.arrivals[k] * (present[k] < shape[k] - 1), stride * (1 + started))
+    def counts(name: str, stop: int = classes.size) -> Indices:
+        return np.array([states[f"{name} {k}"] for k in range(stop)], np.intp).reshape(
+            stop, states.size
         )
-        parts.append(moves(classes.services[k] * serving[k], replaced - stride * ended))
-    return Cut(SparseRates.total(parts), cells, shape)
+
+    for k in () if classes.preemptive else numbers:
+        present, taken = counts("present"), counts("serving", k).sum(axis=0)
+        left = np.minimum(present.sum(axis=0), c) - taken
+        fewest = np.maximum(left - present[k + 1 :].sum(axis=0), 0)
+        states.extended(f"serving {k}", np.minimum(present[k], left) + 1, fewest)
+    present, events = counts("present"), {}
+    serving = (
+        np.clip(c - (present.cumsum(axis=0) - present), 0, present)
+        if classes.preemptive
+        else counts("serving")
+    )
+    waits, is_free = present > serving, present.sum(axis=0) < c
+    is_next = waits & (waits.cumsum(axis=0) == 1)
+    for k in numbers:
+        joined = {f"present {k}": present[k] + 1, f"serving {k}": serving[k] + is_free}
+        replaced = {f"serving {m}": serving[m] + is_next[m] - (m == k) for m in numbers}
+        events[f"arrive {k}"] = states.event(classes.arrivals[k], **joined)
+        events[f"finish {k}"] = states.event(
+            classes.services[k] * serving[k], **replaced, **{f"present {k}": present[k] - 1}
+        )
+    named = {
+        f"{name} {k}": x[k]
+        for name, x in (("present", present), ("serving", serving))
+        for k in numbers
+    }
+    return EventChain(present.sum(axis=0), events, named)
+
+
+def _joint(chain: EventChain, shape: Shape, probabilities: Floats) -> Floats:
+    cells = np.zeros(chain.size, np.intp)
+    for k, length in enumerate(shape):
+        cells = cells * length + chain.counts[f"present {k}"]
+    return np.bincount(cells, probabilities, math.prod(shape)).astype(float).reshape(shape)
+
+
+def class_durations(solver: PrioritySolver, k: int) -> tuple[PhaseType, PhaseType]:
+    """The wait and the sojourn of class k, by following a customer through the solver's box.
+
+    Of the later arrivals, only the higher classes matter. Under preemption, k is the lowest class.
+    """
+    classes, joint = solver.classes, solver.joint
+    shape = tuple(length + (m == k) for m, length in enumerate(joint.shape))
+    require_box(shape, partial(_cost, classes, 0, 0))
+    chain = priority_chain(classes, shape)
+    if classes.preemptive:
+        weights = np.pad(
+            joint, [(0, wide - n) for wide, n in zip(shape, joint.shape, strict=True)]
+        ).ravel()
+    else:
+        weights = one_class_weights(chain.moves)[0]
+    joined = (chain.events[f"arrive {k}"] * (1 / classes.arrivals[k])).flow_from(weights)
+    later = {f"arrive {m}" for m in range(k, classes.size)}
+    events = {name: x * classes.unit for name, x in chain.events.items() if name not in later}
+    present, serving = chain.counts[f"present {k}"], chain.counts[f"serving {k}"]
+    wait = drained(events, joined, present > serving, {}).tagged.wait()
+    if not classes.preemptive:
+        return wait, wait + Exponential(rate=classes.services[k] * classes.unit)
+    own = {f"finish {k}": (present == serving) / np.maximum(present, 1)}
+    return wait, drained(events, joined, present > 0, own).tagged.wait()
 
 
 def _states(classes: PriorityRates, shape: Shape) -> float:
@@ -164,15 +188,14 @@ def steady_table(classes: PriorityRates, tolerance: float) -> JointTable:
 
     def solve(shape: Shape) -> list[Floats]:
         require_box(shape, partial(_cost, classes, 0, 0), guide.shape_at, tolerance)
-        cut = cut_chain(classes, shape)
-        _, weights = class_distributions(cut.moves)
-        flows = cut.moves.flow_from(weights), weights * cut.moves.row_sums()
-        residuals.append(mismatch(*flows, 1e-220))
-        return [cut.joint(weights)]
+        chain = priority_chain(classes, shape)
+        weights, residual = one_class_weights(chain.moves)
+        residuals.append(residual)
+        return [_joint(chain, shape, weights)]
 
-    endless = (2**62,) * classes.size
+    unbounded = (2**62,) * classes.size
     (joint,), (beyond,) = _widened(
-        solve, guide.shape_at(tolerance), endless, guide.spreads, tolerance
+        solve, guide.shape_at(tolerance), unbounded, guide.spreads, tolerance
     )
     return JointTable(
         classes, joint, Accuracy("sparse", audited("sparse", residuals[-1]).residual, beyond)
@@ -216,11 +239,9 @@ def tables_by_uniformisation(
     def solve(shape: Shape) -> list[Floats]:
         mend = "Ask for an earlier time, fewer times or a larger tol."
         require_box(shape, partial(_cost, classes, len(times), steps), mend=mend)
-        cut = cut_chain(classes, shape)
-        chain = CTMC._of(States(cut.moves.size), cut.moves, {})
-        return [
-            cut.joint(row) for row in chain.transient(times, 0, tol=max(tolerance / 100, 1e-15))
-        ]
+        chain = priority_chain(classes, shape)
+        found = at_times(chain.moves, chain.start(), times, max(tolerance / 100, 1e-15))
+        return [_joint(chain, shape, row) for row in found]
 
     bounds = bounds_at(classes, float(times.max()), tolerance / 2)
     joints, masses = _widened(solve, *bounds, tolerance / 2)

@@ -5,18 +5,19 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from qbdcore._engine.model import Model
+from qbdcore._engine.transient import one_or_all
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import HIGHEST_LOAD
 from qbdcore._solvers.priority.classes import PriorityRates
 from qbdcore._types import Floats
-from qbdcore._value import Value
 from qbdcore.models._priority.over_time import TIME_METHODS, PriorityAtTime, tables_at
-from qbdcore.models._priority.solution import METHODS, PrioritySolution
+from qbdcore.models._priority.solution import PRIORITY_METHODS, PrioritySolution
 
 DEFAULT_OUTSIDE = 1e-12
 
 
-class PriorityQueue(Value):
+class PriorityQueue(Model):
     """Classes with Poisson arrivals and exponential services. Each is served in order of arrival.
 
     Parameters
@@ -28,6 +29,15 @@ class PriorityQueue(Value):
     preemptive : bool
         Whether an arrival takes the server of a lower class, whose service resumes later.
 
+    Raises
+    ------
+    ModelError
+        If the lists differ in length, or a rate is not valid.
+
+    References
+    ----------
+    Selen, Analysis of structured multi-dimensional Markov processes, chapters 4 and 5.
+
     Examples
     --------
     >>> import qbdcore as qc
@@ -36,7 +46,6 @@ class PriorityQueue(Value):
     (8.3929, 0.0296)
     """
 
-    _parameters = ("arrival_rates", "service_rates", "servers", "preemptive")
     arrival_rates: Floats
     service_rates: Floats
     servers: int
@@ -63,8 +72,21 @@ class PriorityQueue(Value):
         """The steady state, by "first_passage", "matrix_analytic" or "sparse".
 
         `tol` is the mass that may lie outside `joint`. Only "sparse" cuts the chain there.
+
+        Returns
+        -------
+        Solution
+            With the `utilization`, `joint` and `probability(state)`; and in `classes` each one's
+            `customers`, `wait`, `sojourn`, `service_level(t)`, `mean_sojourn`, `delay_probability`,
+            `throughput` and `utilization`. At several servers, a class's durations follow a
+            customer through `joint`, so their probabilities may be off by `tol`.
+
+        Raises
+        ------
+        UnstableError
+            If all classes together offer too much work.
         """
-        method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol)
+        method, tol = checks.choice("method", method, PRIORITY_METHODS), checks.tolerance(tol)
         self._classes.require_stable(
             lambda offered: (
                 f"the classes offer {offered:.6g} erlangs to {self.servers} "
@@ -84,5 +106,4 @@ class PriorityQueue(Value):
         times, tol = checks.times("t", t), checks.tolerance(tol, least=1e-14)
         method = checks.choice("method", method, TIME_METHODS)
         tables = tables_at(self._classes, times.ravel(), method, tol)
-        found = [PriorityAtTime(*pair) for pair in zip(times.flat, tables, strict=True)]
-        return found if times.ndim else found[0]
+        return one_or_all(times, list(map(PriorityAtTime, times.flat, tables)))

@@ -3,14 +3,12 @@
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
 from qbdcore._solvers.priority.box import JointTable
 from qbdcore._solvers.priority.classes import PriorityRates
 from qbdcore._solvers.priority.transforms import LEAST_ERROR, joint_by_inversion
 from qbdcore._solvers.priority.two_classes import OneClass
 from qbdcore._types import Floats
-from qbdcore.distributions._count import Count
 from qbdcore.models._priority.cut_chain import bounds_at, steps_until, tables_by_uniformisation
 from qbdcore.models._priority.solution import checked_state
 
@@ -21,48 +19,29 @@ _MANY_STEPS = 2e4
 _LATEST = 1e150
 
 
-class ClassAtTime(Solution):
-    """One class of a `PriorityQueue` at a time.
-
-    Attributes
-    ----------
-    customers : count
-        The number present.
-    delay_probability : float
-        The chance that an arrival then would have to wait.
-    """
-
-    _measures = ("customers", "delay_probability")
-    customers: Count
-    delay_probability: float
-
-    def __init__(self, table: JointTable, k: int) -> None:
-        self._set(customers=table.customers(k), delay_probability=table.delay_probability(k))
-
-
 class PriorityAtTime(Solution):
-    """The counts of a `PriorityQueue` at the time `t`.
+    """At the time `t`: the `joint` distribution, and the `classes`.
 
-    Attributes
-    ----------
-    classes : tuple
-        For each class, its `customers` and `delay_probability`.
-    joint : ndarray
-        The probability of each state, with an axis for each class.
-    accuracy
-        Its `truncated_mass` estimates the mass outside `joint`.
+    Each class has its `customers`, and the `delay_probability` of an arrival then. The
+    `truncated_mass` of the `accuracy` estimates the mass outside `joint`.
     """
 
-    _measures: tuple[str, ...] = ("classes",)
-    t: float
-    classes: tuple[ClassAtTime, ...]
-    joint: Floats
-    accuracy: Accuracy
     _table: JointTable
 
-    def __init__(self, t: float, table: JointTable) -> None:
-        self._set(t=float(t), joint=table.joint, accuracy=table.accuracy, _table=table)
-        self._set(classes=tuple(ClassAtTime(table, k) for k in range(table.classes.size)))
+    def __init__(self, t: float, table: JointTable, **more: float) -> None:
+        classes = tuple(
+            Solution(
+                {"customers": table.customers(k), "delay_probability": table.delay_probability(k)}
+            )
+            for k in range(table.classes.size)
+        )
+        super().__init__(
+            {**more, "classes": classes},
+            t=float(t),
+            joint=table.joint,
+            accuracy=table.accuracy,
+            _table=table,
+        )
 
     def probability(self, state: object) -> float:
         """The probability of these numbers of each class; 0 outside `joint`."""

@@ -1,11 +1,7 @@
-"""One kind of spare part, and the chance that a machine has enough of it."""
-
-import numpy as np
+"""One kind of spare part."""
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore._solvers.priority.classes import from_ratios
-from qbdcore._types import Floats
 from qbdcore._value import Value
 
 
@@ -22,6 +18,17 @@ class Part(Value):
         How many a machine has, and how many of them it needs to work.
     stock : int
         The spares on the shelf while none is in repair.
+
+    Raises
+    ------
+    ModelError
+        If a number is not valid, or more are needed than are installed.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.Part(failure_rate=0.1, repair_rate=1, installed=3, needed=2).stock
+    0
     """
 
     _parameters = ("failure_rate", "repair_rate", "installed", "needed", "stock")
@@ -52,37 +59,3 @@ class Part(Value):
                 f"needed is {self.needed}, above the {self.installed} installed, so no machine "
                 "ever works. Raise installed."
             )
-
-    def _fatal(self, machines: int) -> int:
-        """With this many backorders no machine works."""
-        return machines * self.installed - self.needed + 1
-
-    def _working(self, machines: int, length: int) -> Floats:
-        """The chance that a machine has enough, for each number of backorders below `length`.
-
-        The empty places are spread at random (4.28). That gives the chance for the most backorders.
-        For fewer, add the chances that each further one is the one that stops the machine.
-        """
-        places, spare = float(machines * self.installed), self.installed - self.needed
-        most, chances = min(length - 1, self._fatal(machines)), np.zeros(length)
-        if most <= spare:
-            chances[: most + 1] = 1
-            return chances
-        others = places - self.installed
-        empty = np.arange(max(0, most - others), min(self.installed, most))
-        ratios = (
-            (self.installed - empty) / (empty + 1) * (most - empty) / (others - most + empty + 1)
-        )
-        enough, too_few = np.split(from_ratios(ratios), [int(spare + 1 - max(0, most - others))])
-        j = np.arange(spare + 1.0, most)
-        stops = from_ratios(j / (j - spare) * (others + spare + 1 - j) / (places - j))
-        chances[spare : spare + len(stops)] = too_few.sum() * stops[::-1].cumsum()[::-1]
-        chances[: most + 1] += enough.sum()
-        chances[: spare + 1] = 1
-        return np.minimum(chances, 1)
-
-    def _covered(self, machines: int, length: int) -> Floats:
-        """Likewise, for each number in repair."""
-        if length <= self.stock:
-            return np.ones(length)
-        return np.append(np.ones(self.stock), self._working(machines, length - self.stock))

@@ -2,14 +2,15 @@
 
 from functools import cached_property
 from itertools import compress
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
-from qbdcore._solution import Solution
+from qbdcore._solution import Solution, WaitingSolution
+from qbdcore._solvers.map_ph_c import MapPhC
 from qbdcore._solvers.priority.box import PrioritySolver, nobody, require_axes
 from qbdcore._solvers.priority.classes import PriorityRates
 from qbdcore._solvers.priority.delays import ClassTransforms
@@ -19,9 +20,12 @@ from qbdcore._solvers.priority.one_server import OneServer
 from qbdcore._solvers.priority.two_classes import OneClass, TwoClasses
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
-from qbdcore.models._priority.cut_chain import steady_table
+from qbdcore.distributions._duration import Duration
+from qbdcore.distributions._families import Exponential
+from qbdcore.models._priority.cut_chain import class_durations, steady_table
+from qbdcore.streams._process import ArrivalProcess
 
-METHODS = ("auto", "first_passage", "matrix_analytic", "sparse")
+PRIORITY_METHODS = ("auto", "first_passage", "matrix_analytic", "sparse")
 # A class with this load changes nothing for the others, even under the heaviest load.
 _TRACE = 1e-40
 
@@ -47,7 +51,7 @@ def _solver(classes: PriorityRates, method: str, tolerance: float) -> PrioritySo
     return steady_table(classes, tolerance)
 
 
-class PriorityClass(Solution):
+class PriorityClass(WaitingSolution):
     """One class of a `PriorityQueue` in the steady state.
 
     A class without arrivals has the measures that a single customer of it would meet.
@@ -75,7 +79,7 @@ class PriorityClass(Solution):
         self._set(utilization=float(classes.loads[k]))
 
     @property
-    def _measures(self) -> tuple[str, ...]:
+    def _measures(self) -> tuple[str, ...]:  # type: ignore[override]
         times = ("wait", "sojourn") if self._classes.servers == 1 else ("mean_sojourn",)
         return "customers", *times, "delay_probability", "throughput", "utilization"
 
@@ -134,13 +138,23 @@ class PriorityClass(Solution):
     def _delays(self) -> ClassTransforms:
         return ClassTransforms(self._classes, self._k)
 
-    def _duration(self, name: Literal["wait", "sojourn"]) -> Any:
-        if self._classes.servers > 1:
-            raise ModelError(
-                f"the distribution of the {name} is known for one server, not for "
-                f"{self._classes.servers}. Use mean_sojourn and delay_probability."
-            )
-        return ClassDuration(self._delays, name)
+    def _duration(self, name: Literal["wait", "sojourn"]) -> Duration:
+        if self._classes.servers == 1:
+            return ClassDuration(self._delays, name)
+        return self._followed[name == "sojourn"]
+
+    @cached_property
+    def _followed(self) -> tuple[Duration, Duration]:
+        """The wait and the sojourn at several servers."""
+        solver, k = self._with_arrivals, self._place
+        if (classes := solver.classes).preemptive and k + 1 < classes.size:
+            classes = classes.only(np.arange(k + 1))
+            solver = _solver(classes, "auto", self._tolerance)
+        if classes.size > 1:
+            return class_durations(solver, k)
+        arrivals, service = classes.arrivals[0] * classes.unit, classes.services[0] * classes.unit
+        alone = MapPhC(ArrivalProcess.poisson(arrivals), Exponential(rate=service), classes.servers)
+        return alone.wait, alone.sojourn
 
 
 class PrioritySolution(Solution):
@@ -154,7 +168,7 @@ class PrioritySolution(Solution):
         The share of the time that a server is busy.
     """
 
-    _measures: ClassVar[tuple[str, ...]] = ("classes", "utilization")
+    _measures: tuple[str, ...] = ("classes", "utilization")
     classes: tuple[PriorityClass, ...]
     utilization: float
     _solved: np.ndarray[Any, Any]

@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qbdcore._engine.model import Model
+from qbdcore._engine.transient import one_or_all
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._solvers.priority.availability import availability
-from qbdcore._solvers.priority.box import JointTable
+from qbdcore._solvers.priority.redundancy import Redundancy
 from qbdcore._solvers.priority.stocking import StockSearch
-from qbdcore._value import Value
+from qbdcore._types import Floats
+from qbdcore._value import arguments_of
 from qbdcore.models._priority.model import DEFAULT_OUTSIDE, PriorityQueue
 from qbdcore.models._priority.over_time import PriorityAtTime, tables_at
 from qbdcore.models._priority.part import Part
@@ -25,7 +28,7 @@ from qbdcore.models._priority.solution import PrioritySolution
 _METHODS = ("auto", "first_passage")
 
 
-class SpareParts(Value):
+class SpareParts(Model):
     """Machines that each need enough of every kind of part, and one shop that repairs the parts.
 
     A failed part is replaced from stock, or else its place stays empty until one is repaired. The
@@ -38,6 +41,15 @@ class SpareParts(Value):
     parts : sequence of Part
         From the highest priority of repair.
 
+    Raises
+    ------
+    ModelError
+        If an argument is not valid.
+
+    References
+    ----------
+    Selen, Analysis of structured multi-dimensional Markov processes, 4.3.
+
     Examples
     --------
     >>> import qbdcore as qc
@@ -46,7 +58,6 @@ class SpareParts(Value):
     0.875
     """
 
-    _parameters = ("machines", "parts")
     machines: int
     parts: tuple[Part, ...]
     _shop: PriorityQueue
@@ -70,7 +81,19 @@ class SpareParts(Value):
         self._set(parts=tuple(parts), _shop=shop)
 
     def solve(self, method: str = "auto", tol: float = DEFAULT_OUTSIDE) -> SparePartsSolution:
-        """The steady state. `tol` bounds the availability's relative error."""
+        """The steady state. `tol` bounds the availability's relative error.
+
+        Returns
+        -------
+        Solution
+            With the `availability`, the mean share of the machines that work, and the measures of a
+            `PriorityQueue` for the shop.
+
+        Raises
+        ------
+        UnstableError
+            If the shop cannot keep up with the failures.
+        """
         checks.choice("method", method, _METHODS)
         self._require_stable()
         return SparePartsSolution(self, checks.tolerance(tol))
@@ -82,8 +105,20 @@ class SpareParts(Value):
         """
         times, tol = checks.times("t", t), checks.tolerance(tol, least=1e-14)
         tables = tables_at(self._shop._classes, times.ravel(), "auto", tol)
-        found = [SparePartsAtTime(self, *pair) for pair in zip(times.flat, tables, strict=True)]
-        return found if times.ndim else found[0]
+        found = [
+            PriorityAtTime(time, table, availability=self._availability(table.joint))
+            for time, table in zip(times.flat, tables, strict=True)
+        ]
+        return one_or_all(times, found)
+
+    def _availability(self, joint: Floats) -> float:
+        for part in reversed(self._redundancies):
+            joint = joint @ part.covered(self.machines, joint.shape[-1])
+        return min(1.0, float(joint))
+
+    @property
+    def _redundancies(self) -> list[Redundancy]:
+        return [Redundancy(part.installed, part.needed, part.stock) for part in self.parts]
 
     def best_plan(
         self,
@@ -105,6 +140,12 @@ class SpareParts(Value):
             If false, the order of priority is kept.
         tol : float
             A gain in availability below this is not sought.
+
+        Returns
+        -------
+        Plan
+            With the `order`, `stocks`, `cost`, `availability` and `model`, and whether it is
+            `optimal`.
         """
         if (funds := checks.number("budget", budget)) < 0:
             raise ModelError(f"budget is {checks.shown(budget)}, but must be at least 0.")
@@ -113,9 +154,13 @@ class SpareParts(Value):
         checks.same_length("prices", len(costs), "parts", count)
         reorder, tol = checks.flag("reorder", reorder), checks.tolerance(tol, least=1e-12)
         self._require_stable()
-        search = StockSearch(self._shop._classes, self.machines, self.parts, costs, funds, tol)
+        search = StockSearch(
+            self._shop._classes, self.machines, self._redundancies, costs, funds, tol
+        )
         best, optimal = search.best(reorder)
-        model = SpareParts(machines=self.machines, parts=search.stocked(best.order, best.stocks))
+        pairs = zip(best.order, best.stocks, strict=True)
+        parts = [Part(**arguments_of(self.parts[k]) | {"stock": stock}) for k, stock in pairs]
+        model = SpareParts(machines=self.machines, parts=parts)
         stocks = tuple(best.stocks[best.order.index(k)] for k in range(count))
         cost = math.fsum(costs * stocks)
         return Plan(best.order, stocks, cost, model.solve().availability, optimal, model)
@@ -171,18 +216,4 @@ class SparePartsSolution(PrioritySolution):
         """The mean share of the machines that work."""
         fleet, counts = self._fleet, [each.customers for each in self.classes]
         classes = fleet._shop._classes
-        return availability(classes, counts, fleet.machines, fleet.parts, self._tolerance)
-
-
-class SparePartsAtTime(PriorityAtTime):
-    """`SpareParts` at the time `t`: the counts in the repair shop, and the `availability`."""
-
-    _measures = ("availability", "classes")
-    availability: float
-
-    def __init__(self, fleet: SpareParts, t: float, table: JointTable) -> None:
-        super().__init__(t, table)
-        weighted = table.joint
-        for part in reversed(fleet.parts):
-            weighted = weighted @ part._covered(fleet.machines, weighted.shape[-1])
-        self._set(availability=min(1.0, float(weighted)))
+        return availability(classes, counts, fleet.machines, fleet._redundancies, self._tolerance)

@@ -5,17 +5,17 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from qbdcore._engine.model import Model
 from qbdcore._numerics import checks
-from qbdcore._solvers.routing.methods import METHODS, RoutedQueues, RoutingRates
+from qbdcore._solvers.routing.methods import ROUTING_METHODS, RoutedQueues, RoutingRates
 from qbdcore._solvers.routing.sojourn import ErlangMixture, QueueSojourn
-from qbdcore._value import Value
 from qbdcore.models._routing.solution import OneQueue, TwoQueues, two_rates
 from qbdcore.models._routing.transient import queues_at
 
 _RULES = ("shortest_delay", "shortest_queue")
 
 
-class ParallelQueues(Value):
+class ParallelQueues(Model):
     """Poisson arrivals each join one of two queues for good, and are served in order.
 
     Parameters
@@ -28,9 +28,24 @@ class ParallelQueues(Value):
         ends. "shortest_queue": to the one with the fewest customers, those in service included.
     tie : float
         The probability of joining the first queue when the rule sees no difference.
+
+    Raises
+    ------
+    ModelError
+        If an argument is not valid.
+
+    References
+    ----------
+    Selen, Analysis of structured multi-dimensional Markov processes, 1.3 and chapter 6.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> tills = qc.ParallelQueues(arrival_rate=1.8, service_rates=(1, 1)).solve()
+    >>> round(tills.queues[0].utilization, 9)
+    0.9
     """
 
-    _parameters = ("arrival_rate", "service_rates", "routing", "tie")
     arrival_rate: float
     service_rates: tuple[float, float]
     routing: str
@@ -58,8 +73,23 @@ class ParallelQueues(Value):
         """The steady state, by "compensation" or "peeling".
 
         `tol` is the mass that may lie outside `joint`, and beyond the cut if there is one.
+
+        Returns
+        -------
+        Solution
+            With the `sojourn`, `mean_sojourn` and `throughput`; `joint` and `probability(state)`;
+            and in `queues` each one's `customers`, `sojourn`, `throughput`, `utilization`,
+            `conditional_arrival_rate(n)` and `limiting_arrival_rates`.
+
+        Raises
+        ------
+        UnstableError
+            If the arrivals are too many for both servers.
         """
-        method, tol = checks.choice("method", method, METHODS), checks.tolerance(tol, least=1e-300)
+        method, tol = (
+            checks.choice("method", method, ROUTING_METHODS),
+            checks.tolerance(tol, least=1e-300),
+        )
         return ParallelQueuesSolution(RoutedQueues(self._rates(), method, tol))
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
@@ -87,20 +117,7 @@ class OrderedQueue(OneQueue):
 
 
 class ParallelQueuesSolution(TwoQueues[OrderedQueue]):
-    """The steady state of `ParallelQueues`.
-
-    Attributes
-    ----------
-    queues : pair
-        Each queue's `customers`, `throughput`, `utilization`, `sojourn`, `mean_sojourn`,
-        `conditional_arrival_rate(n)` and `limiting_arrival_rates`.
-    sojourn : duration
-        The whole time that a customer is present; `mean_sojourn` is its mean.
-    throughput : float
-        Customers leaving in a unit of time.
-    accuracy
-        The method, its measured residual, and the mass beyond its cut.
-    """
+    """The steady state of `ParallelQueues`."""
 
     _measures = ("queues", "sojourn", "mean_sojourn", "throughput")
 

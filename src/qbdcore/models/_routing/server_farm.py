@@ -11,19 +11,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qbdcore._engine.model import Model
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore._solvers.routing.methods import METHODS, RoutedQueues, RoutingRates
+from qbdcore._solvers.routing.methods import ROUTING_METHODS, RoutedQueues, RoutingRates
 from qbdcore._solvers.routing.single_queue import single_queues
-from qbdcore._value import Value
 from qbdcore.distributions._general import GeneralDuration, is_general
-from qbdcore.distributions._phase_type import PhaseType, duration
+from qbdcore.distributions._phase_type import PhaseType, chain_of, duration
 from qbdcore.models._routing.solution import OneQueue, TwoQueues, two_rates
-from qbdcore.models._routing.transient import queues_at
+from qbdcore.models._routing.transient import queues_at, shared_servers_at
 
 
-class ServerFarm(Value):
-    """Each job joins the server with the least (jobs + 1) / speed, and a tie either at random.
+class ServerFarm(Model):
+    """Two processor-sharing servers behind a dispatcher.
+
+    Each job joins the server with the least (jobs + 1) / speed, and a tie either at random.
 
     Parameters
     ----------
@@ -33,9 +35,24 @@ class ServerFarm(Value):
         The work that each server does in a unit of time, shared equally among its jobs.
     job_size : PhaseType, Deterministic or a frozen SciPy distribution
         The work that a job needs.
+
+    Raises
+    ------
+    ModelError
+        If an argument is not valid.
+
+    References
+    ----------
+    Selen, Analysis of structured multi-dimensional Markov processes, chapter 7.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> farm = qc.ServerFarm(arrival_rate=2, speeds=(1, 2), job_size=qc.Erlang(2, mean=1))
+    >>> farm.solve().accuracy.exact
+    False
     """
 
-    _parameters = ("arrival_rate", "speeds", "job_size")
     arrival_rate: float
     speeds: tuple[float, float]
     job_size: Any
@@ -54,21 +71,29 @@ class ServerFarm(Value):
         """The steady state, by a method of `ParallelQueues` or by "single_queue".
 
         That is the published approximation, for speeds in the ratio 1, 2, 3 or 4.
+
+        Returns
+        -------
+        Solution
+            As for `ParallelQueues`, but with only the mean of any sojourn. Its `accuracy` is exact
+            only for exponential job sizes, and never for "single_queue".
+
+        Raises
+        ------
+        UnstableError
+            If the work is too much for both servers.
         """
-        method = checks.choice("method", method, (*METHODS, "single_queue"))
+        method = checks.choice("method", method, (*ROUTING_METHODS, "single_queue"))
         return ServerFarmSolution(self, method, checks.tolerance(tol, least=1e-300))
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """The counts at time t from an empty start, as for `ParallelQueues`.
 
-        Only the steady state is nearly insensitive to the job sizes, so they must be exponential.
+        It is exact for any phase-type job size, to which only the steady state is nearly blind.
         """
-        if not _is_exponential(self.job_size):
-            raise ModelError(
-                f"job_size is {checks.shown(self.job_size)}, but transient needs it exponential. "
-                f"Use Exponential(mean={_mean(self.job_size):.6g}) for a rough answer."
-            )
-        return queues_at(self._rates(), t, tol)
+        if _is_exponential(self.job_size):
+            return queues_at(self._rates(), t, tol)
+        return shared_servers_at(self._rates(), duration("job_size", self.job_size), t, tol)
 
     def _rates(self) -> RoutingRates:
         mean = _mean(self.job_size)
@@ -77,20 +102,7 @@ class ServerFarm(Value):
 
 
 class ServerFarmSolution(TwoQueues[OneQueue]):
-    """The steady state of a `ServerFarm`.
-
-    Attributes
-    ----------
-    queues : pair
-        Each server's `customers`, `throughput`, `utilization`, `mean_sojourn`,
-        `conditional_arrival_rate(n)` and `limiting_arrival_rates`.
-    mean_sojourn : float
-        The mean time that a job is present.
-    throughput : float
-        Jobs leaving in a unit of time.
-    accuracy
-        `exact` is false for "single_queue", and unless the job sizes are exponential.
-    """
+    """The steady state of a `ServerFarm`."""
 
     _measures = ("queues", "mean_sojourn", "throughput")
 
@@ -122,7 +134,7 @@ def _mean(job_size: Any) -> float:
 def _is_exponential(job_size: Any) -> bool:
     if isinstance(job_size, PhaseType):
         # It ends at one rate, whichever phase it is in.
-        chain = job_size._visited._chain
+        chain = chain_of(job_size).trimmed()
         return not chain.atom and bool(
             np.ptp(chain.exits) <= 4 * checks.EPSILON * chain.exits.max()
         )

@@ -1,1 +1,1 @@
-"""Queues whose servers move independently, and their separation of variables."""
+"""A level that independent servers move, and the states below it."""

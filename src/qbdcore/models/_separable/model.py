@@ -2,36 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qbdcore._engine.description import Description
+from qbdcore._engine.model import Model
+from qbdcore._engine.steady import SteadyState, steady_state
+from qbdcore._engine.tagged import drained_with_tail
+from qbdcore._engine.transient import transient
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
-from qbdcore._numerics.accuracy import HIGHEST_LOAD, Accuracy, unstable
-from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._solution import Solution
-from qbdcore._solvers.separation.expansion import ProductForms
+from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
+from qbdcore._solution import WaitingSolution
+from qbdcore._solvers.level_chain import RepeatingBlocks
+from qbdcore._solvers.separation.methods import SEPARATION_METHODS, Separation, batch_rates
 from qbdcore._solvers.separation.servers import TwoPhaseServers
+from qbdcore._solvers.tagged import TaggedCustomerChain
 from qbdcore._types import Floats
 from qbdcore._value import Value
-from qbdcore.chains._level import _is_list_of_blocks
+from qbdcore.chains._level import is_list_of_blocks
 from qbdcore.chains._rules import Rules
-from qbdcore.distributions._count import Count
-from qbdcore.distributions._exponential_sums import ExponentialMixture
-from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.models._many_servers.arguments import counts_of, one_or_more, rate_or_zero
-from qbdcore.models._over_time import Listing, counts_at
-from qbdcore.models._separable.floor import Floor, below_zero, phase_number, reflecting, ruled
-from qbdcore.models._separable.journey import duration_of, journey
-from qbdcore.models._separable.station import checked_options, poisson_decays, poisson_rates
-from qbdcore.models._separable.steady import Chain, Steady, steady_state
-from qbdcore.models._separable.strip import Strip
-from qbdcore.streams._batches import BMAP
+from qbdcore.distributions._duration import Duration
+from qbdcore.models._separable.boundary import Boundary, phase_number, reflecting, ruled
 from qbdcore.streams._families import stream
-from qbdcore.streams._map import MAP
+from qbdcore.streams._stream import Stream, process_of
 
 
 class ServerPhases(Value):
@@ -44,6 +41,17 @@ class ServerPhases(Value):
     down, up : array_like, shape (2, 2), or a list of them, optional
         The rates at which it lowers and raises the level, from the phase of the row to that of the
         column. A list is for jumps of 1, 2, ...
+
+    Raises
+    ------
+    ModelError
+        If a rate is negative, or the server never changes its phase.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.ServerPhases(switch_rates=(0.5, 0.1), down=[[0, 0], [0, 1]]).up
+    ()
     """
 
     _parameters = ("switch_rates", "down", "up")
@@ -64,7 +72,7 @@ class ServerPhases(Value):
                 f"switch_rates is {checks.shown(switch_rates)}, but must be a pair: from phase 0 "
                 "to 1, and from 1 to 0."
             )
-        self._set(switch_rates=tuple(rate_or_zero("switch_rates", rate) for rate in rates))
+        self._set(switch_rates=tuple(checks.rate_or_zero("switch_rates", rate) for rate in rates))
         self._set(down=_blocks("down", down), up=_blocks("up", up))
         if not any(block[0, 1] or block[1, 0] for block in self._by_jump().values()):
             raise ModelError(
@@ -80,7 +88,7 @@ class ServerPhases(Value):
 def _blocks(name: str, given: Any) -> tuple[Floats, ...]:
     if given is None or (isinstance(given, list | tuple) and not given):
         return ()
-    listed = _is_list_of_blocks(given)
+    listed = is_list_of_blocks(given)
     blocks = []
     for jump, each in enumerate(given if listed else [given]):
         place = f"{name}[{jump}]" if listed else name
@@ -92,7 +100,7 @@ def _blocks(name: str, given: Any) -> tuple[Floats, ...]:
     return tuple(blocks)
 
 
-class SeparableQueue(Value):
+class SeparableQueue(Model):
     """A level that is moved up and down by independent servers of two phases each.
 
     A state is `(level, phases)`, where `phases` holds, for each of `servers`, how many of that
@@ -113,6 +121,15 @@ class SeparableQueue(Value):
         them. The first must end at level 0 or below, and the others no higher than a jump up from
         level -1 could.
 
+    Raises
+    ------
+    ModelError
+        If the level never rises, or an argument is not valid.
+
+    References
+    ----------
+    Selen, Analysis of structured multi-dimensional Markov processes, chapter 3.
+
     Examples
     --------
     >>> import qbdcore as qc
@@ -122,10 +139,9 @@ class SeparableQueue(Value):
     4
     """
 
-    _parameters = ("servers", "counts", "arrivals", "boundary")
     servers: tuple[ServerPhases, ...]
     counts: tuple[int, ...]
-    arrivals: MAP | BMAP | None
+    arrivals: Stream | None
     boundary: Rules | None
 
     def __init__(
@@ -133,11 +149,11 @@ class SeparableQueue(Value):
         *,
         servers: Sequence[ServerPhases],
         counts: Sequence[int] | None = None,
-        arrivals: MAP | BMAP | None = None,
+        arrivals: Stream | None = None,
         boundary: Rules | None = None,
     ) -> None:
-        self._set(servers=one_or_more("servers", servers, _server))
-        self._set(counts=counts_of(counts, "servers", len(self.servers)), boundary=boundary)
+        self._set(servers=checks.one_or_more("servers", servers, _server))
+        self._set(counts=checks.counts_of(counts, "servers", len(self.servers)), boundary=boundary)
         self._set(arrivals=None if arrivals is None else stream("arrivals", arrivals))
         if self.arrivals is not None and self.arrivals.phases > 1:
             raise ModelError(
@@ -148,7 +164,7 @@ class SeparableQueue(Value):
             raise ModelError(
                 f"boundary is {checks.shown(boundary)}, but must be a function of the state."
             )
-        if not self._planes().rates[:, -1].any():
+        if not self._two_phases().rates[:, -1].any():
             raise ModelError("the level never rises. Set arrivals, or give a server a block up.")
 
     def solve(
@@ -163,19 +179,31 @@ class SeparableQueue(Value):
             "auto" for the first where it applies and keeps its accuracy, and otherwise the second.
         tol : float
             As for `QBD.solve`, and the mass left outside any `joint`.
+
+        Returns
+        -------
+        Solution
+            With the count `level`, `probabilities(n)`, `probability(state)`, `wait`,
+            `service_level(t)`, and the `product_forms`, or None if a general method gave the
+            answer.
+
+        Raises
+        ------
+        UnstableError
+            If the level does not drift down.
         """
-        method, tol = checked_options(method, tol)
-        planes = self._planes()
-        rise, fall = planes.drifts()
+        method, tol = checks.choice("method", method, SEPARATION_METHODS), checks.tolerance(tol)
+        servers = self._two_phases()
+        rise, fall = servers.drifts()
         if (load := rise / fall if fall else math.inf) > HIGHEST_LOAD:
             raise unstable(
                 load,
                 f"the level rises at a mean rate of {rise:.6g} and falls at {fall:.6g}. "
                 "Lower up or the arrivals, or raise down.",
             )
-        strip, floor = self._lowest_states(planes)
-        steady = steady_state(Chain(floor.moves, floor.levels, strip, load, planes), method, tol)
-        return SeparableSolution(self, floor, steady)
+        solver, (blocks, boundary) = Separation(servers, load, method, tol), self._lowest_states()
+        state = steady_state(_described(blocks, boundary), tolerance=tol, solver=solver)
+        return SeparableSolution(self, boundary, state, solver)
 
     def transient(
         self, t: ArrayLike, tol: float = 1e-12, *, start: tuple[int, Any] | None = None
@@ -184,29 +212,31 @@ class SeparableQueue(Value):
 
         The chain starts in the state `start`: by default at level 0, with all servers in phase 0.
         """
-        strip, floor = self._lowest_states(self._planes())
+        blocks, boundary = self._lowest_states()
         start = (0, (0,) * len(self.counts)) if start is None else start
-        number = floor.number(start, self.counts)
+        description = _described(blocks, boundary, boundary.number(start, self.counts))
+        return transient(description._replace(least_top=max(start[0], blocks.depth)), t, tol)
 
-        def listed(top: int) -> Listing:
-            moves, levels, _ = floor.raised(strip, top)
-            return Listing(moves, np.eye(1, number + 1, number)[0], {"level": levels})
+    def _description(self) -> Description:
+        return _described(*self._lowest_states())
 
-        return counts_at(t, tol, listed, max(start[0], strip.listed), batch=len(strip.ups))
-
-    def _lowest_states(self, planes: TwoPhaseServers) -> tuple[Strip, Floor]:
-        planes.require_room("servers")
-        blocks, falls = planes.blocks(), planes.falls
-        strip = Strip(blocks[falls - 1 :: -1], blocks[falls], blocks[falls + 1 :])
+    def _lowest_states(self) -> tuple[RepeatingBlocks, Boundary]:
+        (servers := self._two_phases()).require_room("servers")
+        by_jump, falls = servers.blocks(), servers.falls
+        blocks = RepeatingBlocks(by_jump[falls - 1 :: -1], by_jump[falls], by_jump[falls + 1 :])
         if self.boundary is None:
-            return strip, reflecting(strip)
-        return strip, ruled(strip, self.counts, self.boundary)
+            return blocks, reflecting(blocks)
+        return blocks, ruled(blocks, self.counts, self.boundary)
 
-    def _planes(self) -> TwoPhaseServers:
-        batches = None if self.arrivals is None else poisson_rates(self.arrivals)
+    def _two_phases(self) -> TwoPhaseServers:
+        batches = None if self.arrivals is None else batch_rates(process_of(self.arrivals))
         return TwoPhaseServers.of(
             [server._by_jump() for server in self.servers], self.counts, batches or {}
         )
+
+
+def _described(blocks: RepeatingBlocks, boundary: Boundary, start: int = 0) -> Description:
+    return Description(partial(boundary.chain, blocks, start), 0, jump=blocks.depth)
 
 
 def _server(name: str, value: object) -> ServerPhases:
@@ -218,88 +248,61 @@ def _server(name: str, value: object) -> ServerPhases:
     return value
 
 
-class SeparableSolution(Solution):
-    """The steady state of a `SeparableQueue`.
+class SeparableSolution(WaitingSolution):
+    """The steady state of a `SeparableQueue`."""
 
-    Attributes
-    ----------
-    level : count
-        The distribution of the level.
-    product_forms
-        The `roots`, `vectors` and `coefficients`; None if a general method gave the answer.
-    accuracy
-        The method and its measured residual.
-    """
-
-    _measures = ("level",)
-    level: Count
-    accuracy: Accuracy
     _counts: tuple[int, ...]
-    _planes: TwoPhaseServers
-    _floor: Floor
-    _steady: Steady
+    _servers: TwoPhaseServers
+    _boundary: Boundary
+    _state: SteadyState
+    _solver: Separation
 
-    def __init__(self, model: SeparableQueue, floor: Floor, steady: Steady) -> None:
-        self._set(level=steady.count(), accuracy=steady.accuracy, _steady=steady)
-        self._set(_counts=model.counts, _planes=model._planes(), _floor=floor)
-
-    @property
-    def product_forms(self) -> ProductForms | None:
-        return self._steady.product_forms
+    def __init__(
+        self, model: SeparableQueue, boundary: Boundary, state: SteadyState, solver: Separation
+    ) -> None:
+        super().__init__({"level": state.count("level")}, accuracy=state.accuracy)
+        self._set(product_forms=solver.product_forms, _solver=solver, _state=state)
+        self._set(_counts=model.counts, _servers=model._two_phases(), _boundary=boundary)
 
     def probabilities(self, n: int) -> Floats:
         """The probabilities of level n, from 0 on, with an axis for each kind of server."""
         n = checks.whole_number("n", n, least=0)
-        return self._steady.rows(range(n, n + 1)).reshape(np.add(self._counts, 1)).copy()
+        return self._state.levels.rows(range(n, n + 1)).reshape(np.add(self._counts, 1))
 
     def probability(self, state: tuple[int, Any]) -> float:
         """The probability of one state, `(level, phases)`."""
         if (number := phase_number(state, self._counts)) is not None:
             return float(self.probabilities(state[0]).flat[number])
-        return float(self._steady.weights[self._floor.number(state, self._counts)])
+        return float(self._state.levels.weights[self._boundary.number(state, self._counts)])
 
     @cached_property
-    def wait(self) -> ExponentialMixture | PhaseType:
+    def wait(self) -> Duration:
         """With each step up as a customer, its time until the level that it found is below 0.
 
         Later arrivals do not count. The jumps up must be Poisson: the same in both phases, and
         changing neither.
         """
-        planes, steady = self._planes, self._steady
-        ups = planes.rates[:, planes.falls + 1 :]
+        servers, state, chain = self._servers, self._state, self._state.chain
+        ups = servers.rates[:, servers.falls + 1 :]
         if (ups != ups[:, :, :1, :1] * np.eye(2)).any():
             raise ModelError(
                 "the wait is defined only where every block up is a multiple of the identity. "
                 "For sources that switch on and off, use OnOffQueue."
             )
-        batches = planes.counts @ ups[:, :, 0, 0]
-        found, undelayed, customers = self._found(batches)
-        if (forms := self.product_forms) is not None:
-            rates = poisson_decays(dict(enumerate(batches, 1)), forms)
-            if mixture := steady.mixture(rates, customers, undelayed):
-                return mixture
-        # One more state, the first, stands for all of those below 0.
-        servers, size = steady.chain.strip._replace(ups=[]), len(found) + 1
-        listed = steady.chain.strip.listed
-        ends = SparseRates.from_dense(below_zero(steady.chain.strip).row_sums()[:, None])
-        serving = servers.moves(listed).placed(1, 1, size) + ends.placed(1, 0, size)
-        line = journey(
-            steady.matrix_tail, servers, serving, np.append(0, found), np.arange(size) > 0
+        batches, levels = servers.counts @ ups[:, :, 0, 0], chain.counts["level"]
+        rises = levels[chain.moves.columns] > levels[chain.moves.rows]
+        jumps, phases = chain.moves.where(rises), chain.edges[1] - chain.edges[0]
+        flows, heights = (
+            state.shares[jumps.rows] * jumps.values,
+            levels[jumps.columns] - levels[jumps.rows],
         )
-        return duration_of(line.phases(undelayed))
-
-    def _found(self, batches: Floats) -> tuple[Floats, float, float]:
-        """The rates of the customers who find each listed state from level 0 on; less; and any."""
-        steady, (moves, levels, strip, *_) = self._steady, self._steady.chain
-        rows, first = steady.rows(range(strip.listed)), len(self._floor.numbers)
-        found = np.zeros(rows.shape)
-        for ahead, rate in enumerate(batches[::-1].cumsum()[::-1]):
-            found[ahead:] += rate * rows[: len(rows) - ahead]
-        rises = moves.where((moves.rows < first) & (levels[moves.columns] > levels[moves.rows]))
-        landing = rises.flow_from(steady.weights)[first:].reshape(rows.shape)
-        found[:-1] += landing[:0:-1].cumsum(axis=0)[::-1]
-        flows = steady.weights[rises.rows] * rises.values
-        start, end = levels[rises.rows], levels[rises.columns]
-        rate = batches @ np.arange(1, len(batches) + 1)
-        customers = rate * (rows.sum() + steady.tail.mass) + flows @ (end - start)
-        return found.ravel(), float(flows @ (end.clip(None, 0) - start)), float(customers)
+        joined, customers, undelayed = np.zeros(chain.size), float(flows @ heights), 0.0
+        for ahead in range(heights.max()):  # each customer of a jump joins a level of its own
+            delayed = (heights > ahead) & (levels[jumps.columns] > ahead)
+            np.add.at(joined, jumps.columns[delayed] - ahead * phases, flows[delayed])
+            undelayed += float(flows[(heights > ahead) & ~delayed].sum())
+        if mixture := self._solver.poisson_wait(dict(enumerate(batches, 1)), customers, undelayed):
+            return mixture
+        falls = {"move": chain.moves.where(~rises)}
+        line = drained_with_tail(state, falls, joined, levels > 0, {}).tagged.line
+        return TaggedCustomerChain(line._replace(atom=undelayed)).wait()

@@ -6,30 +6,29 @@ is the second's, then the first's.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from qbdcore._engine.description import FINISH, Description, EventChain
+from qbdcore._engine.steady import SteadyState, by_explicit_r, level_chain, steady_state
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._solvers.explicit_r import TEMPLATE_TOP, solve_by_explicit_r
-from qbdcore._solvers.levels import (
-    FINITE_METHODS,
-    LevelChain,
-    LevelDistribution,
-    missing_levels,
-    solve_finite,
-)
+from qbdcore._solvers.explicit_r import TEMPLATE_TOP
+from qbdcore._solvers.finite_levels import FINITE_METHODS
+from qbdcore._solvers.kronecker import ClosedBuffer, solve_by_product_forms
+from qbdcore._types import Indices
 from qbdcore.distributions._absorbing_chain import AbsorbingChain, repeated
-from qbdcore.distributions._count import Count
-from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.models._over_time import Listing, count_of, counts_at
+from qbdcore.distributions._phase_type import PhaseType, chain_of
 
-METHODS = (*FINITE_METHODS, "explicit_r")
-FIRST_REPEATING = 2
-_STOPPED = AbsorbingChain(np.ones(1), 0.0, SparseRates.diagonal(np.zeros(1)), np.zeros(1))
+BUFFER_METHODS = (*FINITE_METHODS, "explicit_r")
+_STOPPED = AbsorbingChain(np.ones(1), 0.0, SparseRates.zeros(1), np.zeros(1))
+
+
+# From the level of each state and the highest one, the values of each count.
+Counts: TypeAlias = Callable[[Indices, int], dict[str, Indices]]
 
 
 class Buffer(NamedTuple):
@@ -37,6 +36,7 @@ class Buffer(NamedTuple):
     second: AbsorbingChain
     top: int
     stops: bool
+    start: int = 0  # the level at time 0, when both processes begin afresh
 
     @classmethod
     def between(
@@ -47,70 +47,61 @@ class Buffer(NamedTuple):
         top: int,
         *,
         stops: bool,
+        start: int = 0,
     ) -> "Buffer":
         """A process that repeats with some probability is a longer one that does not."""
         chains = (
-            repeated(x._chain.trimmed(), p) for x, p in zip((first, second), repeats, strict=True)
+            repeated(chain_of(x).trimmed(), p)
+            for x, p in zip((first, second), repeats, strict=True)
         )
-        return cls(next(chains), next(chains), top, stops)
+        return cls(next(chains), next(chains), top, stops, start)
 
-    def solve(self, method: str) -> LevelDistribution:
+    def described(self, counts: Counts) -> Description:
+        return Description(partial(self._chain, counts), 1, last=self.top, least_top=self.start)
+
+    def solve(self, counts: Counts, method: str) -> SteadyState:
+        description = self.described(counts)
         if method == "explicit_r":
-            template = self.chain(TEMPLATE_TOP)
-            return solve_by_explicit_r(
-                self.chain(self.top), template, self.first.initial, self.second.initial
-            )
-        missing = missing_levels(method, self.top - TEMPLATE_TOP)
-        return solve_finite(
-            self.chain(self.top - missing)._replace(
-                first_repeating=FIRST_REPEATING, missing=missing
-            )
+            return by_explicit_r(description, self.first.initial, self.second.initial)
+        if method != "kronecker":
+            return steady_state(description, method)
+        closed = ClosedBuffer(
+            self.first, self.second, self.top, lambda top: level_chain(description.chain(top))
+        )
+        chain = description.chain(min(self.top, TEMPLATE_TOP))
+        return SteadyState(
+            description, chain, solve_by_product_forms(closed), checks.DEFAULT_TOLERANCE
         )
 
-    def at(self, t: ArrayLike, tol: float, start: int, measures: Callable[[Count], Any]) -> Any:
-        """The measures of the level at later times. Both processes begin afresh at time 0."""
-
-        def listed(top: int) -> Listing:
-            chain, (first, second) = self.chain(top), self._running(start, top)
-            initial = np.pad(np.kron(second.initial, first.initial), (chain.edges[start], 0))
-            levels = np.arange(top + 1).repeat(np.diff(chain.edges))
-            return Listing(chain.moves, initial, {"level": levels})
-
-        return counts_at(
-            t,
-            tol,
-            listed,
-            start,
-            capacity=self.top,
-            measures=lambda values, shares: measures(count_of(values["level"], shares)),
-        )
-
-    def chain(self, top: int) -> LevelChain:
+    def _chain(self, counts: Counts, top: int) -> EventChain:
         first, second = self.first, self.second
-        phases = len(first.exits) * len(second.exits)
-        what = f"listing {counted(top + 1)} levels of size {counted(phases)}"
-        moves_a_level = phases * (len(first.exits) + len(second.exits))
+        phases = first.size * second.size
         require_memory(
-            100 * (top + 1) * moves_a_level,
-            what,
+            100 * (top + 1) * phases * (first.size + second.size),
+            f"listing {counted(top + 1)} levels of size {counted(phases)}",
             'Use fewer phases or places, or solve(method="auto").',
         )
         sizes = np.full(top + 1, phases)
         if self.stops:
-            sizes[0], sizes[-1] = len(first.exits), len(second.exits)
-        edges = np.append(0, sizes.cumsum())
-
-        parts = []
+            sizes[0], sizes[-1] = first.size, second.size
+        edges, levels = np.append(0, sizes.cumsum()), np.arange(top + 1).repeat(sizes)
+        parts: list[SparseRates] = []
         # Levels two or more from either end are alike.
         groups = [[n] for n in sorted({0, 1, top - 1, top})] + [list(range(2, top - 1))] * (top > 3)
         for group in map(np.array, groups):
             for change, block in self._blocks(int(group[0]), top):
-                shape = int(edges[-1]), int(edges[-1])
-                corners = SparseRates(
-                    edges[group], edges[np.clip(group + change, 0, top)], np.ones(len(group)), shape
+                targets, shape = edges[np.clip(group + change, 0, top)], (len(levels), len(levels))
+                parts.append(
+                    SparseRates(edges[group], targets, np.ones(len(group)), shape).tiled(block)
                 )
-                parts.append(corners.tiled(block))
-        return LevelChain(SparseRates.total(parts).off_diagonal(), edges)
+        moves, start = SparseRates.total(parts), min(self.start, top)
+        falls, (first, second) = (
+            levels[moves.columns] < levels[moves.rows],
+            self._running(start, top),
+        )
+        initial = np.append(np.zeros(edges[start]), np.outer(second.initial, first.initial))
+        events = {FINISH: moves.where(falls), "other": moves.where(~falls)}
+        return EventChain(levels, events, counts(levels, top), initial=initial)
 
     def _running(self, level: int, top: int) -> tuple[AbsorbingChain, AbsorbingChain]:
         first_stopped, second_stopped = self.stops and level >= top, self.stops and level <= 0
@@ -139,13 +130,6 @@ class Buffer(NamedTuple):
                 ),
             ),
         ]
-
-    def throughput(self, levels: LevelDistribution) -> float:
-        """The rate at which the level falls."""
-        chain = levels.chain
-        level = np.repeat(np.arange(len(levels.masses)), np.diff(chain.edges))
-        falls = chain.moves.where(level[chain.moves.columns] < level[chain.moves.rows])
-        return float(falls.flow_from(levels.folded()).sum())
 
 
 def _carried(now: AbsorbingChain, then: AbsorbingChain) -> SparseRates:

@@ -1,22 +1,29 @@
 """A fixed number of jobs that circle between two nodes (Gün and Makowski, 3.2; Luh and Chuan)."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from qbdcore._engine.description import FINISH, Description
+from qbdcore._engine.model import Model
+from qbdcore._engine.transient import transient
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
-from qbdcore._solvers.kronecker import solve_by_product_forms
-from qbdcore._value import Value
-from qbdcore.distributions._count import Count
+from qbdcore._types import Floats, Indices
+from qbdcore.distributions._count import count_of
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
-from qbdcore.models._over_time import Counts
-from qbdcore.models._two_nodes.buffer import METHODS, Buffer, blocking_rule, repeat_probabilities
+from qbdcore.models._two_nodes.buffer import (
+    BUFFER_METHODS,
+    Buffer,
+    blocking_rule,
+    repeat_probabilities,
+)
 
 
-class ClosedTandem(Value):
+class ClosedTandem(Model):
     """Two single servers, each of which sends its jobs to the other.
 
     Parameters
@@ -29,9 +36,27 @@ class ClosedTandem(Value):
         The places at each node, that in service included; None for no limit.
     feedback, blocking
         As for `TransferLine`.
+
+    Raises
+    ------
+    ModelError
+        If an argument is not valid, or the population does not fit the capacities.
+
+    References
+    ----------
+    Gün and Makowski, Matrix-Geometric Solution for Finite Capacity Queues with Phase-Type
+    Distributions, 1987, 3.2; Luh and Chuan, A New Approach Solving a Two-Node Closed Queueing
+    Network.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> step = qc.Exponential(mean=1)
+    >>> loop = qc.ClosedTandem(first=step, second=step, population=20)
+    >>> loop.solve().queues[0].customers.ppf(0.5)
+    10.0
     """
 
-    _parameters = ("first", "second", "population", "capacities", "feedback", "blocking")
     first: PhaseType
     second: PhaseType
     population: int
@@ -64,12 +89,30 @@ class ClosedTandem(Value):
                 f"with a place free to move to. Use at most {self.population + most - fewest - 1}."
             )
 
-    def solve(
-        self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE
-    ) -> "ClosedTandemSolution":
-        """The steady state, by "level_reduction", "strip_doubling", "explicit_r" or "kronecker"."""
-        method, _ = checks.choice("method", method, (*METHODS, "kronecker")), checks.tolerance(tol)
-        return ClosedTandemSolution(self, method)
+    def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> Solution:
+        """The steady state, by "level_reduction", "strip_doubling", "explicit_r" or "kronecker".
+
+        Returns
+        -------
+        Solution
+            With the `throughput`, and in `queues` each node's `customers`, `utilization` and
+            `mean_sojourn`.
+        """
+        method = checks.choice("method", method, (*BUFFER_METHODS, "kronecker"))
+        checks.tolerance(tol)
+        state = self._buffer().solve(self._counts, method)
+        levels, throughput, queues = state.chain.levels, state.rate(FINISH), []
+        for node, is_serving in (("first", levels < levels[-1]), ("second", levels > 0)):
+            customers, busy = state.count(node), min(1.0, state.mean(is_serving))
+            measures = {
+                "customers": customers,
+                "utilization": busy,
+                "mean_sojourn": customers.mean() / throughput,
+            }
+            queues.append(Solution(measures, throughput=throughput))
+        return Solution(
+            {"queues": tuple(queues), "throughput": throughput}, accuracy=state.accuracy
+        )
 
     def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
         """The `customers` of both `queues` at time t, or a list for several times.
@@ -77,20 +120,27 @@ class ClosedTandem(Value):
         All the jobs that fit start at the first node.
         """
 
-        def measures(level: Count) -> dict[str, Any]:
-            return {"queues": tuple(Counts({"customers": x}) for x in self._customers(level))}
+        def measures(counts: Mapping[str, Indices], shares: Floats) -> dict[str, Any]:
+            return {
+                "queues": tuple(
+                    Solution({"customers": count_of(x, shares)}) for x in counts.values()
+                )
+            }
 
-        start = self._range_at_second()[0] - self._range_of_levels()[0]
-        return self._buffer().at(t, tol, start, measures)
+        return transient(self._description(), t, tol, measures)
+
+    def _description(self) -> Description:
+        return self._buffer().described(self._counts)
 
     def _buffer(self) -> Buffer:
         lowest, highest = self._range_of_levels()
-        return Buffer.between(self.first, self.second, self.feedback, highest - lowest, stops=True)
+        top, start = highest - lowest, self._range_at_second()[0] - lowest
+        return Buffer.between(self.first, self.second, self.feedback, top, stops=True, start=start)
 
-    def _customers(self, level: Count) -> tuple[Count, Count]:
-        fewest, most = self._range_at_second()
-        at_second = level._shifted(self._range_of_levels()[0])._at_least(fewest)._at_most(most)
-        return at_second._subtracted_from(self.population), at_second
+    def _counts(self, levels: Indices, top: int) -> dict[str, Indices]:
+        (fewest, most), (lowest, highest) = self._range_at_second(), self._range_of_levels()
+        at_second = np.clip(lowest + levels, fewest, lowest + top - (highest - most))
+        return {"first": self.population - at_second, "second": at_second}
 
     def _range_of_levels(self) -> tuple[int, int]:
         """A finished job that a blocked server holds is one more level at that end."""
@@ -102,50 +152,3 @@ class ClosedTandem(Value):
             min(places or self.population, self.population) for places in self.capacities
         )
         return self.population - first, second
-
-
-class Node(Solution):
-    """The measures of one node; `utilization` is the share of the time that it serves."""
-
-    _measures = ("customers", "utilization", "mean_sojourn")
-    customers: Count
-    throughput: float
-    utilization: float
-
-    def __init__(self, customers: Count, throughput: float, utilization: float) -> None:
-        self._set(customers=customers, throughput=throughput, utilization=utilization)
-
-    @property
-    def mean_sojourn(self) -> float:
-        """A job's mean time at the node, by Little's law."""
-        return self.customers.mean() / self.throughput
-
-
-class ClosedTandemSolution(Solution):
-    """The steady state of a `ClosedTandem`.
-
-    Attributes
-    ----------
-    queues : pair
-        Each node's `customers`, `throughput`, `utilization` and `mean_sojourn`.
-    throughput : float
-        Jobs passing from one node to the other in a unit of time.
-    accuracy
-        The method and its measured residual.
-    """
-
-    _measures = ("queues", "throughput")
-    queues: tuple[Node, Node]
-    throughput: float
-    accuracy: Accuracy
-
-    def __init__(self, model: ClosedTandem, method: str) -> None:
-        buffer = model._buffer()
-        levels = solve_by_product_forms(buffer) if method == "kronecker" else buffer.solve(method)
-        at_first, at_second = model._customers(levels.count())
-        throughput = buffer.throughput(levels)
-        queues = (
-            Node(at_first, throughput, levels.mass_without(-1)),
-            Node(at_second, throughput, levels.mass_without(0)),
-        )
-        self._set(queues=queues, throughput=throughput, accuracy=levels.accuracy)

@@ -1,20 +1,16 @@
 """Two streams whose customers leave in pairs (Gün and Makowski, 3.4)."""
 
-from typing import Any
-
-from numpy.typing import ArrayLike
-
+from qbdcore._engine.description import FINISH, Description
+from qbdcore._engine.model import Model
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
-from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
-from qbdcore._value import Value
-from qbdcore.distributions._count import Count
+from qbdcore._types import Indices
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
-from qbdcore.models._two_nodes.buffer import METHODS, Buffer, repeat_probabilities
+from qbdcore.models._two_nodes.buffer import BUFFER_METHODS, Buffer, repeat_probabilities
 
 
-class PairedQueue(Value):
+class PairedQueue(Model):
     """A customer of one kind waits for one of the other, as a taxi does for a passenger.
 
     Parameters
@@ -25,9 +21,26 @@ class PairedQueue(Value):
         By how many each kind may lead; any further arrival of it is lost.
     rejection : pair of float
         For each kind, the probability that an arrival is lost anyway.
+
+    Raises
+    ------
+    ModelError
+        If an argument is not valid.
+
+    References
+    ----------
+    Gün and Makowski, Matrix-Geometric Solution for Finite Capacity Queues with Phase-Type
+    Distributions, 1987, 3.4.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> gap = qc.Exponential(mean=1)
+    >>> rank = qc.PairedQueue(first=gap, second=gap, max_excess=(3, 1))
+    >>> round(rank.solve().excess.mean(), 9)
+    1.0
     """
 
-    _parameters = ("first", "second", "max_excess", "rejection")
     first: PhaseType
     second: PhaseType
     max_excess: tuple[int, int]
@@ -52,43 +65,27 @@ class PairedQueue(Value):
         if not any(self.max_excess):
             raise ModelError("max_excess is (0, 0), so nobody may wait for a partner. Raise one.")
 
-    def solve(
-        self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE
-    ) -> "PairedQueueSolution":
-        """The steady state, by "level_reduction", "strip_doubling" or "explicit_r"."""
-        method, _ = checks.choice("method", method, METHODS), checks.tolerance(tol)
-        return PairedQueueSolution(self, method)
+    def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> Solution:
+        """The steady state, by "level_reduction", "strip_doubling" or "explicit_r".
 
-    def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
-        """The `excess` at time t, or a list for several times. A pair has just left at time 0."""
-        even = self.max_excess[1]
-        return self._buffer().at(t, tol, even, lambda level: {"excess": level._shifted(-even)})
+        Returns
+        -------
+        Solution
+            With the count `excess`, of the first kind waiting minus the second, and the
+            `throughput` of pairs.
+        """
+        method, _ = checks.choice("method", method, BUFFER_METHODS), checks.tolerance(tol)
+        state = self._buffer().solve(self._counts, method)
+        measures = {"excess": state.count("excess"), "throughput": state.rate(FINISH)}
+        return Solution(measures, accuracy=state.accuracy)
+
+    def _description(self) -> Description:
+        return self._buffer().described(self._counts)
 
     def _buffer(self) -> Buffer:
-        top = sum(self.max_excess)
-        return Buffer.between(self.first, self.second, self.rejection, top, stops=False)
+        """A pair has just left at time 0."""
+        top, even = sum(self.max_excess), self.max_excess[1]
+        return Buffer.between(self.first, self.second, self.rejection, top, stops=False, start=even)
 
-
-class PairedQueueSolution(Solution):
-    """The steady state of a `PairedQueue`.
-
-    Attributes
-    ----------
-    excess : count
-        The number of the first kind waiting, minus that of the second.
-    throughput : float
-        Pairs formed in a unit of time.
-    accuracy
-        The method and its measured residual.
-    """
-
-    _measures = ("excess", "throughput")
-    excess: Count
-    throughput: float
-    accuracy: Accuracy
-
-    def __init__(self, model: PairedQueue, method: str) -> None:
-        buffer = model._buffer()
-        levels = buffer.solve(method)
-        self._set(excess=levels.count()._shifted(-model.max_excess[1]), accuracy=levels.accuracy)
-        self._set(throughput=buffer.throughput(levels))
+    def _counts(self, levels: Indices, top: int) -> dict[str, Indices]:
+        return {"excess": levels - self.max_excess[1]}

@@ -1,20 +1,23 @@
 """Two machines with a buffer between them (Gün and Makowski, 3.1)."""
 
-from typing import Any
+import numpy as np
 
-from numpy.typing import ArrayLike
-
+from qbdcore._engine.description import FINISH, Description
+from qbdcore._engine.model import Model
 from qbdcore._numerics import checks
-from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solution import Solution
-from qbdcore._value import Value
-from qbdcore.distributions._count import Count
+from qbdcore._types import Indices
 from qbdcore.distributions._phase_type import PhaseType, positive_duration
-from qbdcore.models._two_nodes.buffer import METHODS, Buffer, blocking_rule, repeat_probabilities
+from qbdcore.models._two_nodes.buffer import (
+    BUFFER_METHODS,
+    Buffer,
+    blocking_rule,
+    repeat_probabilities,
+)
 
 
-class TransferLine(Value):
-    """The first machine never lacks work, and stops when the second has no room.
+class TransferLine(Model):
+    """Two machines in a row. The first never lacks work, and stops when the second has no room.
 
     Parameters
     ----------
@@ -27,9 +30,25 @@ class TransferLine(Value):
     blocking : str
         "before_service": the first does not start a job while the second is full.
         "after_service": it finishes one more job, and holds it until there is room.
+
+    Raises
+    ------
+    ModelError
+        If an argument is not valid.
+
+    References
+    ----------
+    Gün and Makowski, Matrix-Geometric Solution for Finite Capacity Queues with Phase-Type
+    Distributions, 1987, 3.1.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> step = qc.Exponential(mean=1)
+    >>> round(qc.TransferLine(first=step, second=step, capacity=3).solve().throughput, 9)
+    0.75
     """
 
-    _parameters = ("first", "second", "capacity", "feedback", "blocking")
     first: PhaseType
     second: PhaseType
     capacity: int
@@ -53,54 +72,36 @@ class TransferLine(Value):
             blocking=blocking_rule(blocking),
         )
 
-    def solve(
-        self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE
-    ) -> "TransferLineSolution":
-        """The steady state, by "level_reduction", "strip_doubling" or "explicit_r"."""
-        method, _ = checks.choice("method", method, METHODS), checks.tolerance(tol)
-        return TransferLineSolution(self, method)
+    def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> Solution:
+        """The steady state, by "level_reduction", "strip_doubling" or "explicit_r".
 
-    def transient(self, t: ArrayLike, tol: float = 1e-12) -> Any:
-        """The `customers` at time t from an empty start, or a list for several times."""
-        return self._buffer().at(t, tol, 0, lambda x: {"customers": x._at_most(self.capacity)})
+        Returns
+        -------
+        Solution
+            With the second machine's `customers` and `utilization`, the `throughput`, and the
+            `blocked_share` of the time that the first is stopped.
+        """
+        method, _ = checks.choice("method", method, BUFFER_METHODS), checks.tolerance(tol)
+        state = self._buffer().solve(self._counts, method)
+        measures = {
+            "customers": state.count("customers"),
+            "throughput": state.rate(FINISH),
+            "utilization": min(1.0, state.mean(state.chain.levels > 0)),
+            "blocked_share": float(state.levels.masses[-1]),
+        }
+        return Solution(measures, accuracy=state.accuracy)
+
+    def _description(self) -> Description:
+        return self._buffer().described(self._counts)
 
     def _buffer(self) -> Buffer:
-        # A finished job that the first machine holds is one more level.
-        top = self.capacity + (self.blocking == "after_service")
+        top = self.capacity + self._holds
         return Buffer.between(self.first, self.second, self.feedback, top, stops=True)
 
+    def _counts(self, levels: Indices, top: int) -> dict[str, Indices]:
+        return {"customers": np.minimum(levels, top - self._holds)}
 
-class TransferLineSolution(Solution):
-    """The steady state of a `TransferLine`.
-
-    Attributes
-    ----------
-    customers : count
-        The jobs at the second machine.
-    throughput : float
-        Jobs leaving in a unit of time.
-    utilization : float
-        The share of the time that the second machine is busy.
-    blocked_share : float
-        The share of the time that the first machine is stopped.
-    accuracy
-        The method and its measured residual.
-    """
-
-    _measures = ("customers", "throughput", "utilization", "blocked_share")
-    customers: Count
-    throughput: float
-    utilization: float
-    blocked_share: float
-    accuracy: Accuracy
-
-    def __init__(self, line: TransferLine, method: str) -> None:
-        buffer = line._buffer()
-        levels = buffer.solve(method)
-        self._set(
-            customers=levels.count()._at_most(line.capacity),
-            throughput=buffer.throughput(levels),
-            utilization=levels.mass_without(0),
-            blocked_share=float(levels.masses[-1]),
-            accuracy=levels.accuracy,
-        )
+    @property
+    def _holds(self) -> bool:
+        """A finished job that the first machine holds is one more level."""
+        return self.blocking == "after_service"

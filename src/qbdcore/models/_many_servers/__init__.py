@@ -1,1 +1,0 @@
-"""What the many-server models share."""

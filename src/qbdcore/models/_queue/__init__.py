@@ -1,1 +1,0 @@
-"""One line in front of alike servers."""

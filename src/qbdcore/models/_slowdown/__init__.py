@@ -1,1 +1,0 @@
-"""The queue whose delayed customers are served more slowly."""
