@@ -7,7 +7,7 @@ NATIVE := setup.py $(wildcard csrc/*) $(CYTHON)
 
 SOURCES := pyproject.toml MANIFEST.in README.md $(NATIVE) $(shell find src -name '*.py' -o -name '*.pyi' -o -name '*.toml')
 OLDEST := numpy==2.0.0 scipy==1.13.0 pandas==2.2.2 threadpoolctl==3.5.0 rich==13.0.0 cloudpickle==3.0.0 \
-    distributed==2024.5.0
+    distributed==2024.5.0 pyarrow==16.0.0
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=undefined
 
 # $(call installed,WHAT,TESTS,SETTINGS): install WHAT in a new environment outside the checkout, and

@@ -30,7 +30,9 @@ from qbdcore.distributions._families import (
     HypoExponential as HypoExponential,
 )
 from qbdcore.distributions._phase_type import PhaseType as PhaseType
+from qbdcore.files._log import Log as Log
 from qbdcore.files._model_file import read_model as read_model
+from qbdcore.files._read_log import read_log as read_log
 from qbdcore.files._trace import read_trace as read_trace
 from qbdcore.models._network.model import Network as Network
 from qbdcore.models._network.parts import Route as Route, Station as Station
@@ -89,6 +91,7 @@ __all__ = [
     "HypoExponential",
     "Level",
     "LevelDependentQBD",
+    "Log",
     "MG1Type",
     "ModelError",
     "Network",
@@ -121,6 +124,7 @@ __all__ = [
     "minimum",
     "mixture",
     "plot",
+    "read_log",
     "read_model",
     "read_trace",
     "smallest",

@@ -26,7 +26,33 @@ _MOST_LINES = 10
 
 
 def distribution(measure: Any, *, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """The probabilities of a count, or the density of a duration with any mass at zero noted."""
+    """The probabilities of a count, or the density of a duration with any mass at zero noted.
+
+    Parameters
+    ----------
+    measure
+        A count or a duration, such as `solution.wait`.
+    label : str, optional
+        For the legend.
+    ax : matplotlib.axes.Axes, optional
+        To draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ModelError
+        If `measure` is no distribution, or Matplotlib is missing.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> from matplotlib.figure import Figure
+    >>> qc.plot.distribution(qc.Erlang(3, mean=1), ax=Figure().subplots()).get_ylabel()
+    'density'
+    """
     ax = _axes(ax)
     if _is_count(measure):
         n = _whole_numbers(measure.ppf(_UNSEEN), measure.isf(_UNSEEN))
@@ -50,7 +76,35 @@ def distribution(measure: Any, *, ax: Axes | None = None, label: str | None = No
 def tail(
     measure: Any, *, down_to: float = 1e-6, ax: Axes | None = None, label: str | None = None
 ) -> Axes:
-    """The chance of exceeding each value, on a logarithmic scale, until it is `down_to`."""
+    """The chance of exceeding each value, on a logarithmic scale, until it is `down_to`.
+
+    Parameters
+    ----------
+    measure
+        A count or a duration, such as `solution.wait`.
+    down_to : float
+        The least probability to show.
+    label : str, optional
+        For the legend.
+    ax : matplotlib.axes.Axes, optional
+        To draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ModelError
+        If `measure` is no distribution, or Matplotlib is missing.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> from matplotlib.figure import Figure
+    >>> qc.plot.tail(qc.Erlang(3, mean=1), ax=Figure().subplots()).get_yscale()
+    'log'
+    """
     ax, is_count = _axes(ax), _is_count(measure)
     least = checks.probability("down_to", checks.positive("down_to", down_to))
     if is_count:
@@ -65,7 +119,33 @@ def tail(
 
 
 def joint(solution: Any, *, axes: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Axes:
-    """A heat map of `solution.joint`, or of an array, summed over all but these two `axes`."""
+    """A heat map of `solution.joint`, or of an array, summed over all but these two `axes`.
+
+    Parameters
+    ----------
+    solution
+        A solution that has a `joint`, or an array of probabilities.
+    axes : pair of int
+        The dimensions to show across and up.
+    ax : matplotlib.axes.Axes, optional
+        To draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ModelError
+        If there are no two such dimensions, or Matplotlib is missing.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> from matplotlib.figure import Figure
+    >>> qc.plot.joint([[0.5, 0.2], [0.2, 0.1]], ax=Figure().subplots()).get_xlabel()
+    'count 0'
+    """
     ax = _axes(ax)
     from matplotlib.colors import LogNorm
 
@@ -99,7 +179,36 @@ def over_time(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Measures of `model.transient(times)`, given as for a sweep; by default, the mean counts."""
+    """Measures of `model.transient(times)`, given as for a sweep; by default, the mean counts.
+
+    Parameters
+    ----------
+    model
+        A model that has `transient`.
+    times : array_like
+        At which to evaluate it.
+    measures : mapping or list, optional
+        As for `qbdcore.sweep`.
+    ax : matplotlib.axes.Axes, optional
+        To draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ModelError
+        If the model cannot be followed over time, or Matplotlib is missing.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> from matplotlib.figure import Figure
+    >>> desk = qc.Queue(arrivals=qc.Poisson(1), service=qc.Exponential(rate=2))
+    >>> len(qc.plot.over_time(desk, [0, 1], ["customers.mean"], ax=Figure().subplots()).lines)
+    1
+    """
     ax, times = _axes(ax), checks.vector("times", times)
     if not hasattr(model, "transient"):
         raise ModelError(f"{checks.shown(model)} must be a model that can be followed over time.")
@@ -122,6 +231,37 @@ def sweep(
     """The measures `y` of a sweep against the parameter `x`, with a line for each of the others.
 
     By default `x` is the first parameter and `y` the first measure. A failed point is a gap.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `qbdcore.sweep`.
+    y : str or list, optional
+        The columns to draw.
+    x : str, optional
+        The column to draw them against.
+    log : bool
+        Whether the vertical scale is logarithmic.
+    ax : matplotlib.axes.Axes, optional
+        To draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ModelError
+        If a column is unknown, or Matplotlib is missing.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> from matplotlib.figure import Figure
+    >>> desk = qc.Queue(arrivals=qc.Poisson(1), service=qc.Exponential(rate=2))
+    >>> table = qc.sweep(desk, {"servers": [1, 2]}, ["wait.mean"])
+    >>> qc.plot.sweep(table, ax=Figure().subplots()).get_xlabel()
+    'servers'
     """
     ax, columns = _axes(ax), [name for name in table.columns if name != REASON]
     parameters = [name for name in table.attrs.get("parameters", columns[:1]) if name in columns]
@@ -157,6 +297,31 @@ def fit(fitted: Any, data: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """The tail of a fit beside that of its data, on logarithmic scales.
 
     The data of a duration are its samples; those of a stream are its times, and the gaps are shown.
+
+    Parameters
+    ----------
+    fitted
+        A duration or a stream.
+    data : array_like
+        Its samples, or its times.
+    ax : matplotlib.axes.Axes, optional
+        To draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ModelError
+        If the data are all 0, or Matplotlib is missing.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> from matplotlib.figure import Figure
+    >>> len(qc.plot.fit(qc.Exponential(mean=2), [1, 2, 3], ax=Figure().subplots()).lines)
+    2
     """
     ax, is_stream = _axes(ax), hasattr(fitted, "interarrival")
     if is_stream:

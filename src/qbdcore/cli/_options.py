@@ -7,6 +7,7 @@ from typing import Any
 
 from qbdcore._call import Call
 from qbdcore._json import encoded
+from qbdcore._numerics import units
 from qbdcore.cli._settings import apply_setting
 from qbdcore.files._model_file import model_call, read_document
 
@@ -39,6 +40,15 @@ def document_of(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def model_of(arguments: argparse.Namespace) -> Call:
     return model_call(arguments.file, document_of(arguments))
+
+
+def unit_line(unit: str | None) -> str:
+    """To go above a table."""
+    return f"Times are in {units.spelt_out(unit)}.\n\n" if unit else ""
+
+
+def unit_entry(unit: str | None) -> dict[str, str]:
+    return {"time_unit": unit} if unit else {}
 
 
 def print_json(data: Any) -> None:

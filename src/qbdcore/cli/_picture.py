@@ -13,6 +13,11 @@ _PANEL = 4.2, 3.0  # inches
 MOST_PANELS = 12
 
 
+def add_unit(axis: Any, unit: str | None) -> None:
+    if unit:
+        axis.set_label_text(f"{axis.get_label_text()} ({unit})")
+
+
 class Picture:
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -17,7 +17,7 @@ def apply_setting(document: dict[str, Any], setting: str) -> None:
     *path, last = key.split(".")
     holder: Any = document
     for name in path:
-        if isinstance(holder, dict) and name not in holder:
+        if isinstance(holder, dict) and _index(key, holder, name) not in holder:
             raise ModelError(
                 f"--set {key}: the file has no {name!r}. {checks.suggestion(name, holder)}"
             )
@@ -27,7 +27,8 @@ def apply_setting(document: dict[str, Any], setting: str) -> None:
 
 def _index(key: str, holder: object, name: str) -> str | int:
     if isinstance(holder, dict):
-        return name
+        alike = (str(each) for each in holder if each.casefold() == name.casefold())
+        return name if name in holder else next(alike, name)
     if isinstance(holder, list) and name in map(str, range(len(holder))):
         return int(name)
     raise ModelError(

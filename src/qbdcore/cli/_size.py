@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import qbdcore
+from qbdcore._numerics import units
 from qbdcore._solution import formatted
 from qbdcore.cli import _options
-from qbdcore.cli._picture import Picture
+from qbdcore.cli._picture import Picture, add_unit
 from qbdcore.cli._settings import bounds_of
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--target",
         action="append",
         required=True,
-        help='such as "wait.p95 <= 20" or "80%% within 20"; may be repeated',
+        help='such as "wait.p95 <= 20" or "80%% within 20s"; may be repeated',
     )
     ends = parser.add_mutually_exclusive_group()
     for end in ("smallest", "largest"):
@@ -43,23 +44,29 @@ def run(arguments: argparse.Namespace) -> None:
     from qbdcore.planning._template import Template
 
     picture = arguments.plot and Picture(arguments.plot)
-    targets = [Target.parsed(text) for text in arguments.target]
     name, bounds = bounds_of(arguments.vary)
-    model = Template(_options.model_of(arguments), [name])  # so that a trace is fitted once
+    call = _options.model_of(arguments)
+    unit = units.of_model(call)
+    targets = [Target.parsed(text, unit) for text in arguments.target]
+    model = Template(call, [name])  # so that a trace is fitted once
     best = sized(arguments.end, model, name, targets, bounds, _PRECISION, arguments.method)
     found = {str(target): target.measure(best.solution) for target in targets}
     if arguments.json:
         answer = {"parameter": name, "end": best.end, "value": best.value, "targets": found}
-        _options.print_json(answer | best.solution.to_dict())
+        _options.print_json(answer | best.solution.to_dict() | _options.unit_entry(unit))
     else:
         print(f"{name} = {best.value}, the {best.end} value with")
         print(*(f"  {target} (it is {formatted(x)})" for target, x in found.items()), sep="\n")
-        print(f"\n{best.solution}")
+        print(f"\n{_options.unit_line(unit)}{best.solution}")
     if picture:
-        _draw(model, best, targets, arguments.method, picture)
+        _draw(model, best, targets, arguments.method, unit, picture)
 
 
-def _draw(model: Any, best: Sizing, targets: list[Target], method: str, picture: Picture) -> None:
+def _draw(
+    model: Any, best: Sizing, targets: list[Target], method: str, unit: str | None, picture: Picture
+) -> None:
+    from qbdcore.planning._measures import is_time
+
     if isinstance(best.value, int):
         stride = max(1, round(best.value**0.5 / 6))
         values = [x for k in range(-4, 5) if (x := best.value + k * stride) >= 0]
@@ -72,4 +79,5 @@ def _draw(model: Any, best: Sizing, targets: list[Target], method: str, picture:
         answer = f"{best.parameter} = {best.value}".replace("$", r"\$")
         ax.plot(best.value, target.measure(best.solution), "o", ms=10, color="C1", label=answer)
         qbdcore.plot.sweep(table, target.measure.text, ax=ax)
+        add_unit(ax.yaxis, unit if is_time(target.measure.text) else None)
     picture.save()

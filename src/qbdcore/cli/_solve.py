@@ -5,9 +5,10 @@ from itertools import islice
 from typing import Any
 
 from qbdcore._errors import ModelError
+from qbdcore._numerics import units
 from qbdcore._solution import usual_measures
 from qbdcore.cli import _options
-from qbdcore.cli._picture import MOST_PANELS, Picture
+from qbdcore.cli._picture import MOST_PANELS, Picture, add_unit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,16 +18,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     picture = arguments.plot and Picture(arguments.plot)
-    solution = _options.model_of(arguments).made({}).solve(method=arguments.method)
+    model = _options.model_of(arguments)
+    solution, unit = model.made({}).solve(method=arguments.method), units.of_model(model)
     if arguments.json:
-        _options.print_json(solution.to_dict())
+        _options.print_json(solution.to_dict() | _options.unit_entry(unit))
     else:
-        print(solution)
+        print(f"{_options.unit_line(unit)}{solution}")
     if picture:
-        _draw(solution, picture)
+        _draw(solution, unit, picture)
 
 
-def _draw(solution: Any, picture: Picture) -> None:
+def _draw(solution: Any, unit: str | None, picture: Picture) -> None:
     from qbdcore import plot
 
     distributions = ((name, x) for name, x in usual_measures(solution) if hasattr(x, "ppf"))
@@ -35,6 +37,8 @@ def _draw(solution: Any, picture: Picture) -> None:
         raise ModelError("this solution has no distribution to draw. Leave out --plot.")
     panels = iter(picture.panels(2 * len(shown)))
     for name, measure in shown.items():
-        plot.distribution(measure, ax=next(panels)).set_title(name, parse_math=False)
-        plot.tail(measure, ax=next(panels)).set_title(f"{name}: tail", parse_math=False)
+        for draw, title in ((plot.distribution, name), (plot.tail, f"{name}: tail")):
+            ax = draw(measure, ax=next(panels))
+            ax.set_title(title, parse_math=False)
+            add_unit(ax.xaxis, None if hasattr(measure, "pmf") else unit)
     picture.save()

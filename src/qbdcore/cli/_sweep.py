@@ -10,16 +10,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import qbdcore
+from qbdcore._call import Call
 from qbdcore._errors import ModelError
+from qbdcore._numerics import units
 from qbdcore._numerics.progress import Progress
 from qbdcore._solution import aligned, formatted
 from qbdcore.cli import _options
-from qbdcore.cli._picture import MOST_PANELS, Picture
+from qbdcore.cli._picture import MOST_PANELS, Picture, add_unit
 from qbdcore.cli._settings import values_of
 from qbdcore.cli._workers import workers
 from qbdcore.files._model_file import model_call
+from qbdcore.files._model_units import in_model_unit
 from qbdcore.files._output import as_csv, replace, require_writable
-from qbdcore.files._text import opened
+from qbdcore.files._text import matching, opened
 
 if TYPE_CHECKING:
     from qbdcore.files._journal import Journal
@@ -50,18 +53,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from qbdcore.planning._measures import in_unit
     from qbdcore.planning._points import Job, columns_of, points_of
 
     picture = arguments.plot and Picture(arguments.plot)
     grid = dict(map(values_of, arguments.vary))
     if len(grid) < len(arguments.vary):
         raise ModelError("--vary names one key twice. List all its values at once, as in 1,2,5.")
-    points, document = points_of(grid), _options.document_of(arguments)
+    document = _options.document_of(arguments)
     model = model_call(arguments.file, document)
-    journal = _journal(arguments, document, grid) if arguments.out else None
+    unit = units.of_model(model)
+    grid = {key: in_model_unit(key, values, unit) for key, values in grid.items()}
+    points = points_of(grid)
+    measures = arguments.measure and {x.strip(): in_unit(x, unit) for x in arguments.measure}
+    journal = _journal(arguments, document, model, grid) if arguments.out else None
     with nullcontext() if journal is None else journal:
         with workers(arguments.jobs, arguments.scheduler) as executor:
-            job = Job(model, list(grid), arguments.measure, arguments.method)
+            job = Job(model, list(grid), measures, arguments.method)
             columns = columns_of(job, points, _rows(job, points, executor, journal))
         if journal is not None:
             replace(arguments.out, as_csv(columns))
@@ -70,20 +78,22 @@ def run(arguments: argparse.Namespace) -> None:
         rows = zip(*columns.values(), strict=True)
         _options.print_json([dict(zip(columns, row, strict=True)) for row in rows])
     else:
-        print(_summary(columns, arguments.out) if arguments.out else _table(columns))
+        text = _summary(columns, arguments.out) if arguments.out else _table(columns)
+        print(_options.unit_line(unit) + text)
     if picture:
-        _draw(columns, list(grid), picture)
+        _draw(columns, list(grid), unit, picture)
 
 
 def _journal(
-    arguments: argparse.Namespace, document: dict[str, Any], grid: dict[str, list[Any]]
+    arguments: argparse.Namespace, document: dict[str, Any], model: Call, grid: dict[str, list[Any]]
 ) -> Journal:
-    from qbdcore.files._fitted import traces_in
     from qbdcore.files._journal import Journal
+    from qbdcore.files._trace_table import traces_in
 
-    logs = [trace.path for trace in traces_in(model_call(arguments.file, document))]
+    logs = [path for trace in traces_in(model) for path in trace.paths]
     varied = (values for name, values in grid.items() if name.endswith(".file"))
     logs += [arguments.file.parent / str(file) for values in varied for file in values]
+    logs = [path for pattern in logs for path in matching(pattern)]
     require_writable(arguments.out, [arguments.file, *logs])
     question = [document, list(map(_digest, logs)), list(grid), arguments.measure, arguments.method]
     return Journal(Path(f"{arguments.out}.partial"), question)
@@ -133,8 +143,12 @@ def _table(columns: dict[str, list[Any]]) -> str:
     return "\n".join([heading, rule, *remarked])
 
 
-def _draw(columns: dict[str, list[Any]], parameters: list[str], picture: Picture) -> None:
+def _draw(
+    columns: dict[str, list[Any]], parameters: list[str], unit: str | None, picture: Picture
+) -> None:
     import pandas as pd
+
+    from qbdcore.planning._measures import is_time
 
     table = pd.DataFrame(columns)
     table.attrs["parameters"] = parameters
@@ -149,4 +163,5 @@ def _draw(columns: dict[str, list[Any]], parameters: list[str], picture: Picture
         measures, picture.panels(len(measures), 2 + (len(measures) > 4)), strict=True
     ):
         qbdcore.plot.sweep(table, name, ax=ax)
+        add_unit(ax.yaxis, unit if is_time(name) else None)
     picture.save()

@@ -1,101 +1,148 @@
-"""The stream or duration that stands for a trace in a model, and how a model file writes it."""
+"""The stream or duration that stands for a column of a log."""
 
-import inspect
-import json
-import os
-import re
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from qbdcore import fit
-from qbdcore._call import Call
 from qbdcore._errors import ModelError
-from qbdcore._numerics import checks
+from qbdcore._numerics import units
+from qbdcore._numerics.memory import require_memory
 from qbdcore._types import Floats
+from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._phase_type import PhaseType
-from qbdcore.files._trace import READING, read_with_kind
+from qbdcore.files._assembly import grid_step
+from qbdcore.files._log import without_closures
+from qbdcore.files._trace import LogColumn
 from qbdcore.fit._backlog import clustering
+from qbdcore.fit._censored import kaplan_meier
 from qbdcore.fit._drift import drift
+from qbdcore.fit._times import untied
+from qbdcore.streams._families import Poisson
 from qbdcore.streams._map import MAP
 
+# Where this share of the arrivals have the stamp of the one before, the clock is too coarse.
+_MANY_TIES = 0.05
 
-@dataclass(frozen=True)
-class Trace:
-    """A table of type "trace", under `key` in a model file in `folder`."""
 
-    folder: Path
-    key: str
-    file: str
-    column: str | None = None
-    kind: str | None = None
-    phases: int | None = None
-    scale: float | None = None
-    day_first: bool | None = None
-    decimal: str | None = None
-    format: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
+class ColumnFit(NamedTuple):
+    part: PhaseType | MAP
+    data: Floats  # what it was fitted to
 
-    @property
-    def path(self) -> Path:
-        path = self.folder / checks.text("file", self.file)
-        # Or else as it is written on Windows.
-        return path if os.path.lexists(path) else self.folder / self.file.replace("\\", "/")
 
-    def read(self) -> tuple[Floats, str]:
-        if self.phases is not None:
-            checks.whole_number("phases", self.phases, least=1)
-        is_stream = self.key == "arrivals" or self.key.startswith("sources.")
-        options = {name: getattr(self, name) for name in READING}
-        return read_with_kind(
-            self.path, default_kind="times" if is_stream else "durations", **options
+def fitted(column: LogColumn, phases: int | None, unit: str | None, work: float = 0) -> ColumnFit:
+    """Without `phases`, to the mean and variance of the durations or of the gaps.
+
+    `work` is the mean service time in seconds, which tells whether closed hours interrupt it.
+    """
+    column.reader.warn(stacklevel=2)
+    if column.kind == "gaps":
+        return _stream(column.values(unit), phases)
+    if column.kind != "times":
+        return _duration(column, phases, unit)
+    if column.reader.counts is not None:
+        return _counted(column, phases, unit)
+    return _stream(column.in_unit(_open_times(column, work), unit), phases)
+
+
+def _duration(column: LogColumn, phases: int | None, unit: str | None) -> ColumnFit:
+    reader, values = column.reader, column.values(unit)
+    is_known = ~np.isnan(values)
+    values, rows = values[is_known], np.flatnonzero(reader.kept)[is_known]
+    if column.kind == "patience" and reader.abandoned is not None:
+        return ColumnFit(fit.censored(values, ~reader.abandoned[rows], phases or 1), values)
+    if reader.counts is not None:
+        if not reader.counts[rows].any():
+            raise ModelError(
+                f"no interval has both a count and a {column.name}. Check the columns."
+            )
+        warnings.warn(
+            f"{column.name} is an average by interval, which says nothing of the spread. It is "
+            "taken as exponential, with the mean weighted by the counts.",
+            stacklevel=3,
         )
+        return ColumnFit(Exponential(mean=np.average(values, weights=reader.counts[rows])), values)
+    weights = None
+    if reader.censored is not None and reader.censored[rows].any():
+        values, weights = kaplan_meier(values, reader.censored[rows])
+    if phases is None:
+        return ColumnFit(_two_moments(values, "value", weights), values)
+    return ColumnFit(fit.samples(values, phases, weights=weights), values)
 
 
-def fitted_trace(*place: Any, **keys: Any) -> PhaseType | MAP:
-    trace = Trace(*place, **keys)
-    return fitted(*trace.read(), trace.phases)
+def _open_times(column: LogColumn, work: float) -> Floats:
+    """Ascending, without the closed hours, and spread over the tick of a coarse clock."""
+    reader = column.reader
+    times, is_clock = np.sort(reader.times()), reader.start and reader.start.local is not None
+    gaps = np.diff(times)
+    if is_clock and gaps.all() and np.ptp(times) and (step := grid_step(times, share=0.85)):
+        raise ModelError(
+            f"{column.name} is evenly spaced, {step:g} s apart, like the intervals of a report. "
+            'Set count to the column of their arrivals; for appointments, use type = "erlang".'
+        )
+    if periods := reader.open_periods(work):
+        times = np.sort(without_closures(times, periods[0]))
+        if not (reader.options.hours or reader.options.days):
+            warnings.warn(
+                f"The log seems to be open {periods[1]}, so the closed hours were cut out. Set "
+                'hours to confirm that, or to "0-24" if the work goes on through them.',
+                stacklevel=3,
+            )
+    if len(times) > 50 and (pause := np.diff(times).max()) > np.ptp(times) / 2:
+        warnings.warn(
+            f"One pause takes {pause / np.ptp(times):.0%} of the log, which lowers its rate. If a "
+            "time is wrong or the system was closed, choose rows with since and before.",
+            stacklevel=3,
+        )
+    if gaps.any() and np.mean(gaps == 0) > _MANY_TIES:
+        times = untied(times)[0]
+    return times
 
 
-fitted_trace.__signature__ = inspect.signature(Trace)  # type: ignore[attr-defined]
+def _counted(column: LogColumn, phases: int | None, unit: str | None) -> ColumnFit:
+    reader = column.reader
+    assert reader.counts is not None
+    counts, interval = reader.counts[reader.kept], reader.interval
+    periods = reader.reported_periods()
+    length = float(np.diff(periods).sum())
+    if not counts.any():
+        raise ModelError(f"every count in {reader.table.source} is 0. Choose other rows.")
+    starts = without_closures(reader.times(), periods)
+    peak = np.bincount((starts / interval).round().astype(int), counts).max()
+    if phases is None and (ratio := peak / (counts.sum() * interval / length)) > 1.2:
+        warnings.warn(
+            f"The counts by interval are taken as Poisson arrivals at their mean rate, but the "
+            f"busiest interval has {ratio:.2g} times as many. Choose the busy ones with hours.",
+            stacklevel=3,
+        )
+    if phases is None:
+        rate = counts.sum() / float(column.in_unit(np.array(length), unit))
+        return ColumnFit(Poisson(rate), np.zeros(0))
+    require_memory(64 * counts.sum(), f"fitting {counts.sum():,.0f} arrivals", "Leave out phases.")
+    # Within an interval nothing is known, so the arrivals fall at random.
+    times = starts.repeat(np.diff(counts.cumsum().round(), prepend=0).astype(int))
+    times += interval * np.random.default_rng(0).random(len(times))
+    return _stream(column.in_unit(np.sort(times), unit), phases)
 
 
-def traces_in(part: object) -> Iterator[Trace]:
-    if isinstance(part, Call) and isinstance(part.make, partial):
-        yield Trace(*part.make.args, **part.arguments)
-    elif isinstance(part, Call):
-        for each in part.arguments.values():
-            yield from traces_in(each)
-
-
-def fitted(values: Floats, kind: str, phases: int | None) -> PhaseType | MAP:
-    """Without `phases`, to the mean and variance of the durations or of the gaps."""
-    if kind == "durations":
-        return _two_moments(values, "value") if phases is None else fit.samples(values, phases)
-    times = np.sort(values)
+def _stream(times: Floats, phases: int | None) -> ColumnFit:
     if phases is not None:
-        return fit.arrivals(times, phases)
+        return ColumnFit(fit.arrivals(times, phases), times)
     gaps = np.diff(times)
     gap = _two_moments(gaps, "gap")
     if (factor := clustering(gaps / gaps.mean())) > 1.5:
         warnings.warn(
             f"The arrivals come in runs, which can make a stay at one server {factor:.2g} times as "
-            "long "
-            "as with independent gaps. A fit of two moments misses that: set phases = 8.",
-            stacklevel=2,
+            "long as with independent gaps. A fit of two moments misses that: set phases = 8.",
+            stacklevel=3,
         )
     if warning := drift(times):
-        warnings.warn(warning, stacklevel=2)
-    return gap
+        warnings.warn(warning, stacklevel=3)
+    return ColumnFit(gap, times)
 
 
-def _two_moments(samples: Floats, what: str) -> PhaseType:
+def _two_moments(samples: Floats, what: str, weights: Floats | None = None) -> PhaseType:
     if len(samples) < 2:
         raise ModelError(f"a fit needs at least {2 + (what == 'gap')} rows of data. Give more.")
     if np.ptp(samples) <= 1e-6 * samples.max():
@@ -104,38 +151,13 @@ def _two_moments(samples: Floats, what: str) -> PhaseType:
             'Use type = "erlang" with that mean and many stages.'
         )
     shares = samples / samples.max()
-    mean = float(shares.mean() * samples.max())
-    return fit.moments(mean=mean, scv=float(shares.var() / shares.mean() ** 2))
+    mean = float(np.average(shares, weights=weights))
+    variance = float(np.average((shares - mean) ** 2, weights=weights))
+    return fit.moments(mean=mean * float(samples.max()), scv=variance / mean**2)
 
 
-def as_table(part: PhaseType | MAP) -> dict[str, Any]:
-    if isinstance(part, MAP):
-        return {"type": "map", "D0": part.D0.tolist(), "D1": part.D1.tolist()}
-    return {
-        "type": "phase_type",
-        "initial": part.initial.tolist(),
-        "generator": part.generator.tolist(),
-    }
-
-
-def as_toml(key: str, part: PhaseType | MAP) -> str:
-    """With dotted keys, so that it can stand anywhere among the other keys of its table."""
-    table, dot, name = key.partition(".")
-    # Only these two tables have keys that the user chose, and which may hold dots themselves.
-    name, end = (name.removesuffix(".service"), ".service") if table == "stations" else (name, "")
-    if table in ("sources", "stations") and not re.fullmatch(r"[A-Za-z0-9_-]+", name):
-        quoted = json.dumps(name, ensure_ascii=False).replace("\x7f", "\\u007f")
-        key = table + dot + quoted + end
-    lines = []
-    for name, value in as_table(part).items():
-        if isinstance(value, str):
-            lines.append(f'{key}.{name} = "{value}"')
-        elif isinstance(value[0], list):
-            lines += [f"{key}.{name} = [", *(f"  {_row(row)}," for row in value), "]"]
-        else:
-            lines.append(f"{key}.{name} = {_row(value)}")
-    return "\n".join(lines)
-
-
-def _row(numbers: list[float]) -> str:
-    return f"[{', '.join(repr(number or 0) for number in numbers)}]"
+def mean_seconds(column: LogColumn, unit: str | None) -> float:
+    """The mean of a column of durations whose unit, if it states none, is that of the model."""
+    values = column.values(None)
+    mean = float(np.nansum(values)) / max(int(np.count_nonzero(values >= 0)), 1)
+    return units.converted(mean, column.unit or unit, "s")

@@ -3,13 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from qbdcore._errors import ModelError
-from qbdcore._numerics import checks
+from qbdcore._numerics import checks, units
+from qbdcore.files._column import POINT
 
 Row = tuple[int, list[str]]  # its line, and its cells
+HEAD = 200  # lines or rows, among which the header must be
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)[a-z]*"
 _WORDS_OF_VALUES = re.compile(rf"\b{_MONTH}|(?<=\d)[TZe]|days?|[ap]m|\b[A-Z]{{1,3}}T|UTC", re.I)
@@ -35,8 +36,12 @@ def is_blank(cells: list[str]) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether it looks like a number or a time rather than a name."""
+    if len(cell) > 100:
+        return False
     rest = _WORDS_OF_VALUES.sub("", cell)
-    return any(map(str.isdigit, rest)) and not any(map(str.isalpha, rest))
+    if any(map(str.isdigit, rest)) and not any(map(str.isalpha, rest)):
+        return True
+    return units.duration(cell.replace(POINT, "."), "s", len) is not None
 
 
 def width(cells: list[str]) -> int:
@@ -51,7 +56,7 @@ def agreement(rows: Sequence[Row], header: Header) -> float:
     return sum(good) / max(len(below), 1)
 
 
-def named_header(path: Path, rows: Sequence[Row], wanted: str) -> Header | None:
+def named_header(source: str, rows: Sequence[Row], wanted: str) -> Header | None:
     """The row that has this name. A title above it may have the name too."""
     found: list[Header] = []
     for line, cells in rows:
@@ -62,19 +67,21 @@ def named_header(path: Path, rows: Sequence[Row], wanted: str) -> Header | None:
         places = places_of(cells, wanted)
         if len(places) > 1:
             raise ModelError(
-                f"{path} has {len(places)} columns named {wanted!r}. Rename all but one."
+                f"{source} has {len(places)} columns named {wanted!r}: "
+                f"{listed([cells[i] for i in places])}. Give the whole name, or rename the others."
             )
         if places and all(cells != each.names for each in found):
             found.append(Header(line, cells, places[0]))
     return max(found, key=lambda header: agreement(rows, header), default=None)
 
 
-def places_of(names: Sequence[str], wanted: str) -> list[int]:
-    """Exact matches, or else ever looser ones."""
+def places_of(names: Sequence[str], wanted: str, loosely: bool = True) -> list[int]:
+    """Exact matches, or else ever looser ones. The loosest leaves out a name's unit."""
     for simplified in (str.strip, lambda name: name.strip().casefold(), plain):
         if places := [i for i, name in enumerate(names) if simplified(name) == simplified(wanted)]:
             return places
-    return []
+    stated = [(i, name) for i, name in enumerate(names) if loosely and units.in_name(name)]
+    return [i for i, name in stated if plain(units.without_unit(name)) == plain(wanted)]
 
 
 def likely_header(rows: Sequence[Row]) -> Row | None:
@@ -93,33 +100,27 @@ def _begins_data(cell: str) -> bool:
     return is_value(cell) or _MISSING.fullmatch(cell.strip()) is not None
 
 
-def only_column(path: Path, rows: Sequence[Row]) -> Header:
-    """The header, perhaps made up, of a table whose column was not named."""
+def unnamed_header(source: str, rows: Sequence[Row]) -> Header:
+    """The header of a table when no name leads to it. Without one, columns go by number."""
     above = likely_header(rows)
     cells = (above or rows[0])[1]
     filled = [i for i, cell in enumerate(cells) if cell.strip()]
-    if len(filled) > 1:
-        mend = f"Set column to one of: {listed(cells)}." if above else "Put their names above them."
-        raise ModelError(f"{path} has several columns. {mend}")
     if above is None:
-        return Header(0, [""] * filled[0] + ["the value"], filled[0])
+        numbers = [f"col{i + 1}" for i in range(width(cells))]
+        return Header(0, numbers if len(filled) > 1 else [""] * filled[0] + ["the value"], 0)
     name = cells[filled[0]].strip()
     follows_text = any(line == above[0] - 1 and not row[0].startswith("#") for line, row in rows)
-    if (follows_text and not name.startswith("#")) or re.search(r"^\d|[.,]\d", name):
+    is_doubtful = (follows_text and not name.startswith("#")) or re.search(r"^\d|[.,]\d", name)
+    if len(filled) == 1 and is_doubtful:
         raise ModelError(
-            f"line {above[0]} of {path} is {checks.shown(name)}, which could be the column's name "
-            "or a bad value. Set column to the name, or mend the line."
+            f"line {above[0]} of {source} is {checks.shown(name)}, which could be the column's "
+            "name or a bad value. Set column to the name, or mend the line."
         )
     return Header(above[0], cells, filled[0])
 
 
-def missing_column(path: Path, wanted: str, names: Sequence[str] | None) -> ModelError:
-    if names is None:
-        return ModelError(
-            f"{path} has no column {wanted!r}, nor any header. Add one, or leave column out."
-        )
-    known = [name.strip()[:60] for name in names if name.strip()]
-    return ModelError(f"{path} has no column {wanted!r}. {checks.suggestion(wanted, known)}")
+def empty(source: str) -> ModelError:
+    return ModelError(f"{source} is empty. It needs a row for each customer.")
 
 
 def listed(names: Sequence[str]) -> str:

@@ -5,8 +5,8 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping
-from functools import partial
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,8 @@ from typing import Any
 import qbdcore
 from qbdcore._call import Call, as_dict, as_list
 from qbdcore._errors import ModelError
-from qbdcore._numerics import checks
+from qbdcore._numerics import checks, units
+from qbdcore.files._model_units import KEY, UnitSettler, in_model_unit
 from qbdcore.files._text import read_text
 
 
@@ -43,8 +44,42 @@ _ITEM_TYPES |= dict.fromkeys(("bottom", "top", "level"), "level")
 
 
 def read_model(path: str | os.PathLike[str]) -> Any:
-    """The model that a TOML or JSON file describes. Paths in it are relative to the file."""
-    return model_call(Path(path), read_document(Path(path))).made({})
+    """The model that a TOML or JSON file describes.
+
+    Parameters
+    ----------
+    path : str or path
+        The model file. The paths of the logs in it are relative to it.
+
+    Returns
+    -------
+    model
+        With its times in the file's `time_unit`. The targets of `smallest` and `largest` may then
+        carry units.
+
+    Raises
+    ------
+    ModelError
+        If the file, or a log that it names, is faulty. The message gives the place.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import qbdcore as qc
+    >>> text = '''type = "queue"
+    ... time_unit = "min"
+    ... arrivals = { type = "poisson", rate = "30/h" }
+    ... service = { type = "exponential", mean = "90 s" }'''
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = pathlib.Path(folder, "desk.toml").write_text(text)
+    ...     desk = qc.read_model(f"{folder}/desk.toml")
+    >>> desk.arrivals.rate, desk.service.mean()
+    (0.5, 1.5)
+    """
+    call = model_call(Path(path), read_document(Path(path)))
+    model = call.made({})
+    units.remember(model, units.of_model(call))
+    return model
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -55,10 +90,35 @@ def read_document(path: Path) -> dict[str, Any]:
             json.loads(text, object_pairs_hook=_once_each) if is_json else tomllib.loads(text)
         )
     except (ValueError, RecursionError) as error:
-        raise ModelError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}.") from None
+        fault = f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}."
+        raise ModelError(fault + _likely_slip(text, str(error))) from None
+    if listed := re.search(r"^[^#\n]*?(\[ *\d+,\d+(?:, +\d+,\d+)+ *])", text, re.MULTILINE):
+        warnings.warn(
+            f"{path} has {listed[1]}. If those are decimal commas, write points.", stacklevel=3
+        )
     if not isinstance(document, dict):
         raise ModelError(f'{path} must hold one object, such as {{"type": "queue", ...}}.')
     return document
+
+
+def _likely_slip(text: str, error: str) -> str:
+    """What a word processor or a habit of writing numbers did to the line at fault."""
+    number = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(number[1]) - 1 if number else -1]
+    if curly := re.search("[\u201c-\u201f\u2018-\u201a\xab\xbb]", line):
+        return f' That line has the curly quote {curly[0]}. Write straight quotes: "'
+    if comma := re.search(r"[=:] *(-?\d+,\d+)", line):
+        return f" That line has a decimal comma, in {comma[1]}. Write a point."
+    return ""
+
+
+def _spelt_as(known: Iterable[str], table: Mapping[str, Any], place: str) -> dict[str, Any]:
+    """The table with its keys in the letter case of the known ones."""
+    usual = {name.casefold(): name for name in known}
+    try:
+        return _once_each([(usual.get(key.casefold(), key), x) for key, x in table.items()])
+    except ValueError as error:
+        raise ModelError(f"{place}: {error}. Remove one.") from None
 
 
 def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -71,26 +131,31 @@ def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def model_call(path: Path, document: Mapping[str, Any]) -> Call:
-    """The model, with its keys checked but nothing built yet."""
+    """The model, with its keys checked and its logs read, but nothing built yet."""
+    document = _spelt_as([KEY], document, str(path))
+    file = UnitSettler(path, document.pop(KEY, None))
     try:
-        return _call(path, "", document, MODELS)
+        call = _call(file, "", document, MODELS)
+        units.remember(call, file.settle(call))
+        return call
     except RecursionError:
         raise ModelError(f"{path} is nested too deeply. Flatten it.") from None
 
 
-def _part(path: Path, key: str, value: Any, usual_type: str | None = None) -> Any:
+def _part(file: UnitSettler, key: str, value: Any, usual_type: str | None = None) -> Any:
     if isinstance(value, dict) and key not in _BY_NAME:
-        return _call(path, key, ({"type": usual_type} if usual_type else {}) | value, _PARTS)
+        table = _spelt_as(["type"], value, f"{file.path}, in {key}")
+        return _call(file, key, ({"type": usual_type} if usual_type else {}) | table, _PARTS)
     if isinstance(value, dict):
         make: Callable[..., Any] = as_dict
         items = value
     elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
         make, items = as_list, {str(i): item for i, item in enumerate(value)}
     else:
-        _require_short_integers(path, key, value)
-        return value
+        _require_short_integers(file.path, key, value)
+        return in_model_unit(key, value, file.stated)
     item_type = _ITEM_TYPES.get(key)
-    return Call(make, {n: _part(path, f"{key}.{n}", item, item_type) for n, item in items.items()})
+    return Call(make, {n: _part(file, f"{key}.{n}", item, item_type) for n, item in items.items()})
 
 
 def _require_short_integers(path: Path, key: str, value: Any) -> None:
@@ -102,26 +167,25 @@ def _require_short_integers(path: Path, key: str, value: Any) -> None:
         raise ModelError(f"{path}: {key} is {checks.shown(value)}, too large for any model.")
 
 
-def _call(path: Path, key: str, table: Mapping[str, Any], types: Mapping[str, str]) -> Call:
+def _call(file: UnitSettler, key: str, table: dict[str, Any], types: Mapping[str, str]) -> Call:
+    path = file.path
     place, known = (f"{path}, in {key}", [*types, "trace"]) if key else (str(path), [*types])
+    table = _spelt_as(["type", KEY], table, place)
     if "type" not in table:
         raise ModelError(
             f"{place}: the key 'type' is missing. The choices are: {', '.join(known)}."
         )
-    kind = table["type"]
+    kind = table.pop("type")
+    kind = kind.casefold() if isinstance(kind, str) else kind
     if kind not in known:
         raise ModelError(
             f"{place}: unknown type {checks.shown(kind)}. {checks.suggestion(kind, known)}"
         )
-    if kind == "trace":
-        # Here, since fitting takes longer to import than most models take to solve.
-        from qbdcore.files._fitted import fitted_trace
-
-        make: Callable[..., Any] = partial(fitted_trace, path.parent.absolute(), key)
-    else:
-        make = attrgetter(types[kind])(qbdcore)
+    if kind in ("phase_type", "map") and KEY in table:
+        file.own_units[key] = units.checked(KEY, table.pop(KEY))
+    make = file.trace_maker(key) if kind == "trace" else attrgetter(types[kind])(qbdcore)
     parameters = inspect.signature(make).parameters
-    given = {name: value for name, value in table.items() if name != "type"}
+    given = _spelt_as(parameters, table, place)
     for name in given:
         if name not in parameters:
             raise ModelError(
@@ -132,4 +196,7 @@ def _call(path: Path, key: str, table: Mapping[str, Any], types: Mapping[str, st
         if parameter.default is parameter.empty and name not in given:
             raise ModelError(f"{place}: type {kind!r} needs the key {name!r}. Add it.")
     prefix = f"{key}." if key else ""
-    return Call(make, {name: _part(path, prefix + name, x) for name, x in given.items()}, place)
+    if kind != "trace":
+        given = {name: _part(file, prefix + name, x) for name, x in given.items()}
+    file.parts[key] = Call(make, given, place)
+    return file.parts[key]

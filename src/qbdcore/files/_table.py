@@ -1,239 +1,79 @@
-"""One column of a log: delimited text, JSON Lines or a workbook."""
+"""The chosen columns of a log, whatever its format and however many files hold it."""
 
-import csv
-import json
+import os
 import re
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, islice
-from pathlib import Path
-from typing import Any, TextIO
+from collections.abc import Iterator
+from typing import IO, Any
 
 from qbdcore._errors import ModelError
-from qbdcore._numerics.memory import require_memory
+from qbdcore._numerics import units
 from qbdcore._numerics.progress import Progress
-from qbdcore.files import _header
-from qbdcore.files._column import Column, unmarked
-from qbdcore.files._header import Header, Row, is_blank, plain, width
-from qbdcore.files._text import as_text, opened, size_of
-from qbdcore.files._workbook import sheets
-
-_HEAD = 200  # lines or rows, among which the header must be
-# In order of preference. The last never occurs, and so leaves each line whole.
-_WHOLE_LINE = "\x1f"
-_DELIMITERS = ("\t", ";", "|", ",", _WHOLE_LINE, " ")
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|average|mean)\b", re.I)
-_COMMENTS = ("#", "//", "```")
-_LINES_AT_ONCE = 1 << 20  # in characters
+from qbdcore.files import _header, _records
+from qbdcore.files._arrays import read_memory, read_parquet
+from qbdcore.files._choice import ColumnChoice
+from qbdcore.files._column import MISSING, Table
+from qbdcore.files._delimited import read_delimited
+from qbdcore.files._sources import files_of
+from qbdcore.files._text import TextBlocks, as_text, size_of
+from qbdcore.files._workbook import read_workbook
 
 
-def read_column(
-    path: Path, wanted: str | None, encoding: str | None = None, sheet: str | None = None
-) -> Column:
-    """`wanted` may be None if there is only one column."""
-    with opened(path) as file:
-        size = size_of(file)
-        is_workbook = file.read(4) == b"PK\x03\x04"
-        file.seek(0)
-        with Progress(f"Reading {path.name}", size) as progress:
-            if is_workbook:
-                with sheets(path, file, sheet) as tables:
-                    return _from_sheets(path, tables, wanted)
-            name = plain(wanted or "")
-            with as_text(path, file, encoding, lambda head: name in plain(head)) as text:
-                batches = _batches(path, text, file.tell, size, progress)
-                return _from_lines(path, chain.from_iterable(batches), wanted)
+def read_table(source: Any, choice: ColumnChoice) -> Table:
+    if not _is_on_disk(source):
+        return read_memory(source, choice)
+    tables: Iterator[Table] = (_of_file(*each, choice) for each in files_of(source))
+    whole = next(tables, None)
+    if whole is None:
+        raise _header.empty(str(source))
+    for table in tables:
+        if _meaning(table) != _meaning(whole):
+            ours, theirs = (_header.listed(list(x.names.values())) for x in (table, whole))
+            raise ModelError(
+                f"{table.source} has the columns {ours}, but the files before it have {theirs}, "
+                "or other units. Read them apart."
+            )
+        whole.extend(table)
+    return whole
 
 
-def _batches(
-    path: Path, text: TextIO, position: Callable[[], int], size: int, progress: Progress
-) -> Iterator[list[str]]:
-    batch = text.readlines(_LINES_AT_ONCE)
-    rows = len(batch) * size / max(position(), 1)
-    require_memory(100 * rows, f"reading and fitting {path}", "Use a part of it.")
-    while batch:
-        yield batch
-        progress.reach(position())
-        batch = text.readlines(_LINES_AT_ONCE)
+def _meaning(table: Table) -> object:
+    by_role = {role: units.in_name(name) for role, name in table.names.items()}
+    return by_role, table.serial_origin
 
 
-def _from_lines(path: Path, lines: Iterator[str], wanted: str | None) -> Column:
-    head = [line.lstrip("\ufeff") for line in islice(lines, _HEAD)]
-    first = next((line for line in head if not is_blank([line])), None)
-    if first is None and not any(map(str.strip, lines)):
-        raise _empty(path)
-    if first is None:
-        raise ModelError(f"{path} begins with {_HEAD} empty lines. Remove them.")
-    opening = "".join(line.strip() for line in head if not line.startswith(_COMMENTS))
-    if opening.startswith(("[{", "[ {")):
-        raise ModelError(f"{path} is one JSON array. Save it as JSON Lines, or as CSV.")
-    if opening.startswith("{"):
-        return _from_records(path, chain(head, lines), wanted)
-    return _from_delimited(path, head, lines, wanted)
+def _is_on_disk(source: Any) -> bool:
+    if not isinstance(source, list | tuple):
+        return isinstance(source, str | os.PathLike) or hasattr(source, "read")
+    if not source or not all(isinstance(each, str | os.PathLike) for each in source):
+        return False
+    first = os.fspath(source[0])
+    is_cell = first in MISSING or _header.is_value(first)
+    return os.path.lexists(first) or not is_cell
 
 
-def _empty(path: Path) -> ModelError:
-    return ModelError(f"{path} is empty. It needs a row for each customer.")
-
-
-def _rows(path: Path, lines: Iterable[str], delimiter: str, after: int = 0) -> Iterator[Row]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        for cells in reader:
-            yield after + reader.line_num, cells
-    except csv.Error as error:
-        line = after + reader.line_num
-        raise ModelError(f"line {line} of {path}: {error}. Check its quotes.") from None
-
-
-def _from_delimited(path: Path, head: list[str], rest: Iterator[str], wanted: str | None) -> Column:
-    declared = re.fullmatch(r'"?sep=([^\w"\n])"?\s*', head[0])
-    if declared:
-        head[0] = "\n"
-    tables = {each: _first_rows(head, each) for each in (declared[1] if declared else _DELIMITERS)}
-    tables = {each: rows for each, rows in tables.items() if rows}
-    if not tables:
-        raise _empty(path)
-    likeliest = max(tables, key=lambda each: _evenness(tables[each], each))
-    if wanted is None:
-        delimiter, header = likeliest, _header.only_column(path, tables[likeliest])
-    else:
-        headers = {
-            each: found
-            for each, rows in tables.items()
-            # A space splits titles and dates too, so it is believed only if nothing else splits.
-            if each != " " or likeliest in (" ", _WHOLE_LINE)
-            if (found := _header.named_header(path, rows, wanted))
-        }
-        if not headers:
-            above = _header.likely_header(tables[likeliest])
-            raise _header.missing_column(path, wanted, above and above[1])
-        delimiter = max(headers, key=lambda each: _header.agreement(tables[each], headers[each]))
-        header = headers[delimiter]
-    hint = delimiter if width(header.names) > 1 else ""
-    column = Column(path, header.names[header.place].strip(), hint)
-    lines: Iterable[str] = chain(head[header.line :], rest)
-    if width(header.names) == 1:
-        # That is how a missing value is written, where an empty line would be passed over.
-        lines = ("NaN" if line == '""\n' else line for line in lines)
-    rows = _rows(path, lines, delimiter, header.line)
-    column.fill(_cells(column, rows, header))
-    return column
-
-
-def _first_rows(head: list[str], delimiter: str) -> list[Row]:
-    """Line by line, so that a stray quote in a title spoils nothing."""
-    rows = []
-    for number, line in enumerate(head, 1):
-        text = line.rstrip("\n")[: csv.field_size_limit() - 1]
-        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-        if not is_blank(cells):
-            rows.append((number, cells))
-    return rows
-
-
-def _evenness(rows: list[Row], delimiter: str) -> float:
-    """How well this delimiter makes a table of the rows, with no column's name to go by."""
-    if delimiter == _WHOLE_LINE:
-        return 0.5
-    lengths = [len(cells) for _, cells in rows]
-    usual = max(lengths, key=lengths.count)
-    above = _header.likely_header(rows)
-    # Commas may be decimal, and spaces within dates, unless the header has them too.
-    if above is None and delimiter == ",":
-        is_split = not all(re.fullmatch(r"[^,]*\d(,\d+)?", ",".join(cells)) for _, cells in rows)
-    else:
-        is_split = len(above[1]) >= usual if above else delimiter != " "
-    return lengths.count(usual) / len(lengths) if usual > 1 and is_split else 0
-
-
-def _cells(column: Column, rows: Iterable[Row], header: Header) -> Iterator[tuple[int, str]]:
-    (_, names, place), size = header, width(header.names)
-    name, last = names[place].strip(), None
-    for row in rows:
-        line, cells = row
-        if len(cells) != size or not (cell := cells[place].strip()) or cell[0] in "`\x1a":
-            if is_blank(cells):
-                continue
-            if not width(cells) <= size <= len(cells):
-                raise ModelError(
-                    f"{column.unit} {line} of {column.path} has {len(cells)} cells, but the header "
-                    f"has {size}. Mend it; a cell that holds the delimiter needs quotes."
-                )
-            cell = cells[place].strip()
-        # Files that were joined repeat their header.
-        if cell.lstrip("\ufeff") != name:
-            last = row
-            yield line, cell
-    if last and place and _SUMMARY.match(label := last[1][0].strip()) and len(label) < 15:
-        raise ModelError(
-            f"{column.unit} {last[0]} of {column.path} begins with {label!r}, like a summary of "
-            "the rows above. Remove it."
-        )
-
-
-def _from_sheets(path: Path, tables: dict[str, Iterator[Row]], wanted: str | None) -> Column:
-    filled = {name: (row for row in rows if not is_blank(row[1])) for name, rows in tables.items()}
-    heads = {name: head for name, rows in filled.items() if (head := list(islice(rows, _HEAD)))}
-    if not heads:
-        raise _empty(path)
-    found = [n for n in heads if wanted is None or _header.named_header(path, heads[n], wanted)]
-    if len(found) > 1:
-        raise ModelError(
-            f"{path} has several such sheets. Set sheet to one of: {', '.join(found)}."
-        )
-    name = next(iter(found or heads))
-    if wanted is None:
-        header = _header.only_column(path, heads[name])
-    elif named := _header.named_header(path, heads[name], wanted):
-        header = named
-    else:
-        above = _header.likely_header(heads[name])
-        raise _header.missing_column(path, wanted, above and above[1])
-    # A sheet leaves out the empty cells that end a row, and may have notes beside its table.
-    size = width(header.names)
-    rows = (
-        (line, (cells + [""] * size)[:size])
-        for line, cells in chain(heads[name], filled[name])
-        if line > header.line
-    )
-    column = Column(path, header.names[header.place].strip(), unit="row")
-    column.fill(_cells(column, rows, header))
-    return column
-
-
-def _from_records(path: Path, lines: Iterable[str], wanted: str | None) -> Column:
-    # Numbers stay text, which keeps every digit of a time.
-    decode = json.JSONDecoder(parse_float=unmarked, parse_int=str, parse_constant=str).decode
-    column = Column(path, wanted or "")
-
-    def cells() -> Iterator[tuple[int, str]]:
-        for number, line in enumerate(lines, 1):
-            if line[:1] != "{" and (is_blank([line]) or line.startswith(_COMMENTS)):
-                continue
-            try:
-                record = decode(line)
-            except (ValueError, RecursionError):
-                record = None
-            if not isinstance(record, dict):
-                raise ModelError(
-                    f"line {number} of {path} is not one JSON object. Put one on each line."
-                )
-            if column.name not in record:
-                column.name = _key(path, number, record, column.name)
-            value = record[column.name]
-            yield number, value.strip() if isinstance(value, str) else json.dumps(value)
-
-    column.fill(cells())
-    return column
-
-
-def _key(path: Path, line: int, record: dict[str, Any], wanted: str) -> str:
-    keys = list(record)
-    places = _header.places_of(keys, wanted) if wanted else range(len(keys))
-    if len(places) == 1:
-        return keys[places[0]]
-    if not wanted:
-        raise ModelError(
-            f"{path} has several columns. Set column to one of: {_header.listed(keys)}."
-        )
-    raise ModelError(f"line {line} of {_header.missing_column(path, wanted, keys)}")
+def _of_file(source: str, file: IO[bytes], choice: ColumnChoice) -> Table:
+    mark, size, options = file.read(4), size_of(file), choice.options
+    if mark == b"PK\x03\x04":
+        return read_workbook(source, file, choice, options.sheet)
+    if mark == b"PAR1":
+        return read_parquet(source, file, choice)
+    name = _header.plain(choice.anchor)
+    with (
+        Progress(f"Reading {source}", size) as progress,
+        as_text(source, file, options.encoding, lambda head: name in _header.plain(head)) as stream,
+    ):
+        text = TextBlocks(source, stream, _header.HEAD, lambda: progress.reach(file.tell()))
+        filled = [line for line in text.head if not _header.is_blank([line])]
+        if not filled and len(text.head) < _header.HEAD:
+            raise _header.empty(source)
+        if not filled:
+            raise ModelError(f"{source} begins with {_header.HEAD} empty lines. Remove them.")
+        lines = [line for line in filled if not line.startswith(_records.COMMENTS)] or filled
+        opening = "".join(line[:100].strip() for line in lines[:3])
+        if opening.startswith("{") and _records.is_json_lines(lines):
+            return _records.read_json_lines(text, choice)
+        if re.match(r'\{|\[\s*([{"\]]|-?[\d.eE+-]+\s*,|[\d.]+\s*\]$)', opening):
+            return _records.read_json(text, size, choice)
+        if _records.is_access_log(lines[0]):
+            return _records.read_access_log(text, choice)
+        return read_delimited(text, choice, options.decimal)

@@ -2,13 +2,15 @@
 
 import codecs
 import io
+import os
+import re
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
-from qbdcore._errors import ModelError
+from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import require_memory
 
@@ -28,6 +30,20 @@ _CONTROLS = {chr(code) for code in range(32)} - set("\t\n\r\f\x1a\x1b")
 _HEAD = 1 << 16
 # As Python objects, the contents of a model file take this many times the room of their text.
 _GROWTH = 12
+# In characters. A block is no longer than a line may be, so only its last line can be too long.
+_BLOCK, _LONGEST_LINE = 1 << 20, 4_000_000
+
+
+def matching(pattern: Path) -> list[Path]:
+    """The file of that name, or else those that match it, with log.2 before log.10."""
+    if os.path.lexists(pattern) or not re.search(r"[*?[]", str(pattern)):
+        return [pattern]
+    # The folders above may have brackets in their own names.
+    root = next((folder for folder in pattern.parents if folder.is_dir()), Path())
+    found = [path for path in root.glob(str(pattern.relative_to(root))) if path.is_file()]
+    if not found:
+        raise ModelError(f"no file matches {pattern}. Check the pattern.")
+    return sorted(found, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
 
 
 @contextmanager
@@ -43,7 +59,7 @@ def opened(path: Path) -> Iterator[BinaryIO]:
         yield io.BytesIO(file.read()) if is_pipe else file
 
 
-def size_of(file: BinaryIO) -> int:
+def size_of(file: IO[bytes]) -> int:
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
     return size
@@ -51,8 +67,8 @@ def size_of(file: BinaryIO) -> int:
 
 @contextmanager
 def as_text(
-    path: Path,
-    file: BinaryIO,
+    path: Path | str,
+    file: IO[bytes],
     encoding: str | None = None,
     makes_sense: Callable[[str], bool] = bool,
 ) -> Iterator[io.TextIOWrapper]:
@@ -81,6 +97,53 @@ def as_text(
     # A byte that is not of the encoding spoils only its own cell, which is reported if it is used.
     with io.TextIOWrapper(file, encoding, "replace") as text:
         yield text
+
+
+class TextBlocks:
+    """Text as blocks of whole lines, each with the number of lines before it.
+
+    `head` holds the first lines, and `line` counts those that have been handed out.
+    """
+
+    def __init__(
+        self, source: str, stream: io.TextIOWrapper, head: int, on_block: Callable[[], None]
+    ) -> None:
+        self.source, self._stream, self._on_block = source, stream, on_block
+        self.line = 0
+        self.head: list[str] = []
+        while len(self.head) < head and (line := stream.readline(_LONGEST_LINE + 1)):
+            self.head.append(line.lstrip("\ufeff"))
+            if len(line) > _LONGEST_LINE:
+                break  # only a JSON array may be one such line
+        stream.seek(0)
+
+    def whole(self) -> str:
+        return self._stream.read().lstrip("\ufeff").removesuffix("\x1a")
+
+    def skip(self, lines: int) -> None:
+        for _ in range(lines):
+            self.next_line()
+
+    def next_line(self, start: str = "") -> str:
+        """The rest of the line that begins with `start`; "" at the end of the text."""
+        rest = self._stream.readline(_LONGEST_LINE + 1)
+        if len(start) + len(rest) > _LONGEST_LINE:
+            raise TooLargeError(
+                f"line {self.line + 1} of {self.source} is longer than {_LONGEST_LINE:,} "
+                "characters. Is it a log, with a row on each line?"
+            )
+        if not (start or rest):
+            return ""
+        self.line += 1
+        return rest.removesuffix("\n") + "\n"
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        while block := self._stream.read(_BLOCK):
+            before = self.line
+            self.line += block.count("\n")
+            block += self.next_line(block[block.rfind("\n") + 1 :])
+            yield before, block.lstrip("\ufeff")
+            self._on_block()
 
 
 def _marked_encoding(head: bytes) -> str | None:

@@ -1,34 +1,25 @@
-"""A column of a log as times or durations."""
+"""One column of a log as times or durations."""
 
-import os
 import re
-from decimal import Decimal
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._numerics import checks
+from qbdcore._numerics import checks, units
 from qbdcore._types import Floats
-from qbdcore.files import _dates, _numbers
-from qbdcore.files._column import Column, cells_of
-from qbdcore.files._table import read_column
+from qbdcore.files._assembly import LogReader, scaled, scaled_unit
+from qbdcore.files._choice import SingleColumn
+from qbdcore.files._instants import EPOCH_UNIT
+from qbdcore.files._log import without_closures
+from qbdcore.files._reading import KINDS, ReadOptions
 from qbdcore.fit._times import looks_like_gaps
 
-KINDS = ("times", "gaps", "durations")
-READING = ("column", "kind", "scale", "day_first", "decimal", "format", "encoding", "sheet")
-# Seconds since 1970, from 1990 to 2100.
-_EPOCHS = 6.3e8, 4.1e9
-# Days as a spreadsheet counts them, from 2000 to 2050.
-_SERIALS = 36526, 54789
-_NAMED_LIKE_TIMES = re.compile(
-    r"stamp|(?<!inter)(?<!inter[ _-])arriv|epoch|^(t|ts|time)$|_at$", re.I
-)
-_NAMED_LIKE_GAPS = re.compile(r"gap|inter|delta|^(iat|dt)(\b|_)|between", re.I)
+_NAMED_LIKE_GAPS = re.compile(r"gap|inter(?!val)|delta|^(iat|dt)(\b|_)|between|^interval$", re.I)
 
 
 def read_trace(
-    file: str | os.PathLike[str],
+    file: Any,
     column: str | None = None,
     *,
     kind: str | None = None,
@@ -38,13 +29,17 @@ def read_trace(
     format: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    time_unit: str | None = None,
+    **options: Any,
 ) -> Floats:
-    """One column of a log, in the order of its rows. A cell that cannot be read is an error.
+    """One column of a log, in the order of its rows. For columns that line up, use `read_log`.
+
+    Rows with a missing value, a placeholder for a date or a total are left out, with a warning.
 
     Parameters
     ----------
     file
-        Delimited text, one value a line, JSON Lines or an xlsx workbook.
+        A log, in any of the forms that `read_log` takes.
     column : str, optional
         Its name, in any letter case and spacing; not needed if there is only one.
     kind : "times", "gaps" or "durations", optional
@@ -53,141 +48,114 @@ def read_trace(
     scale : float, optional
         A factor on the numbers as they are written, dates and h:mm:ss being seconds. Without it,
         a count of milli-, micro- or nanoseconds since 1970 becomes seconds too.
-    day_first : bool, optional
-        Whether 01/02/2024 is in February, where no other date settles it.
-    decimal : "." or ",", optional
-        The decimal mark, where no number settles it.
-    format : str, optional
-        A pattern of `datetime.strptime` for unusual dates, or "h:mm" or "m:ss" for 12:30.
-    encoding, sheet : str, optional
-        Of a text file, and of a workbook.
+    day_first, decimal, format, encoding, sheet
+        As for `read_log`.
+    time_unit : str, optional
+        Of the result. By default bare numbers stay as they are, and all else becomes seconds.
+    **options
+        Those of `read_log` that choose rows or complete the column, such as `where`, `zone`,
+        `unit` and `end`. With `days` or `hours`, the closed hours are cut out of the times.
+
+    Returns
+    -------
+    numpy.ndarray
+
+    Raises
+    ------
+    ModelError
+        For a bad cell, with its file and line; for an ambiguous log, with the option to set.
+    TooLargeError
+        Beyond the limits on memory, unpacked size, line length or nesting.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> qc.read_trace(["3m25s", "PT1M", "0:00:30"]).tolist()
+    [205.0, 60.0, 30.0]
+    >>> qc.read_trace({"Talk (min)": [1.5, 3]}, "Talk", time_unit="s").tolist()
+    [90.0, 180.0]
     """
-    return read_with_kind(
-        Path(file), column, kind, None, scale, day_first, decimal, format, encoding, sheet
-    )[0]
-
-
-def read_with_kind(
-    path: Path,
-    column: str | None = None,
-    kind: str | None = None,
-    default_kind: str | None = None,
-    scale: float | None = None,
-    day_first: bool | None = None,
-    decimal: str | None = None,
-    format: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> tuple[Floats, str]:
-    texts = {"column": column, "decimal": decimal, "format": format}
-    for name, text in (texts | {"encoding": encoding, "sheet": sheet}).items():
-        if text is not None:
-            checks.text(name, text)
-    kind = None if kind is None else checks.choice("kind", kind, KINDS)
-    factor = 1 if scale is None else checks.positive("scale", scale)
-    day_first = None if day_first is None else checks.flag("day_first", day_first)
-    table = read_column(path, (column or "").strip() or None, encoding, sheet)
-    if not len(table):
-        raise ModelError(f"{path} has no rows of data below its header. Check the export.")
-    sample = cells_of(table.chunks[0])[:20]
-    has_dates = "%" in (format or "") or 2 * sum(map(_dates.is_date, sample)) > len(sample)
-    chosen = (
-        kind or default_kind or ("times" if has_dates else _likely_kind(table, decimal, format))
+    given = ReadOptions(
+        scale=scale,
+        day_first=day_first,
+        decimal=decimal,
+        format=format,
+        encoding=encoding,
+        sheet=sheet,
+        **options,
     )
-    if chosen != "times":
-        if has_dates:
-            raise table.fault(0, f"a date, but {chosen} are expected. Check column, or set kind.")
-        values = _numbers.durations(table, decimal, format)
-    elif has_dates:
-        values = _dates.seconds(table, day_first, format)
-        if format and not re.search("%[djxc]", format):
-            _require_one_day(table, values)
-    else:
-        values = _numeric_times(table, decimal, format, to_seconds=scale is None)
-        is_named = _NAMED_LIKE_GAPS.search(table.name) and (np.diff(values) < 0).any()
-        if (
-            kind is None
-            and (is_named or looks_like_gaps(values))
-            and abs(_first(table, decimal)) < 1e8
-        ):
-            raise ModelError(
-                f"{table.name} in {path} goes up and down like gaps, not like times. "
-                'Set kind to "gaps" or "times", whichever it holds.'
-            )
-    with np.errstate(over="ignore"):
-        values *= factor
-        values = np.cumsum(np.append(0, values)) if chosen == "gaps" else values
-    if not values.max() < np.inf:
-        raise ModelError(f"{table.name} in {path} overflows with a scale of {factor:g}. Lower it.")
-    return values, chosen
-
-
-def _first(column: Column, decimal: str | None) -> float:
-    return float(np.nan_to_num(float(_numbers.number_reader(column, decimal)(column.cell(0)))))
-
-
-def _epoch_power(values: Floats) -> int | None:
-    """The power of ten that makes seconds since 1970 of them, if any does."""
-    low, high = values.min(), values.max()
-    return next(
-        (n for n in (0, 3, 6, 9) if _EPOCHS[0] < low / 10**n <= high / 10**n < _EPOCHS[1]), None
-    )
-
-
-def _are_epochs(values: Floats) -> bool:
-    """Durations may be as large, but do not all lie within a few years."""
-    return _epoch_power(values) is not None and bool(np.ptp(values) < 0.15 * values.max())
-
-
-def _require_one_day(column: Column, times: Floats) -> None:
-    """Times of day that are in order, but for a leap back, are of several days."""
-    steps = np.diff(times)
-    rises, falls = (steps > 0).sum(), (steps < 0).sum()
-    back = steps * (-1 if rises >= falls else 1)
-    leaps = np.flatnonzero(
-        (np.abs(steps) > 43200) | ((back > np.ptp(times) / 2) & (len(times) > 20))
-    )
-    if len(leaps) and min(rises, falls) <= max(1, len(times) / 10) and times.max() < 86400:
-        raise column.fault(int(leaps[0]) + 1, "so the log passes midnight. Add the dates.")
-
-
-def _likely_kind(column: Column, decimal: str | None, clock: str | None) -> str:
-    values = _numbers.numbers(column, decimal, clock, "a number or a time")
-    is_named = _NAMED_LIKE_TIMES.search(column.name) and not looks_like_gaps(values)
-    return "times" if is_named or _are_epochs(values) else "durations"
-
-
-def _numeric_times(
-    column: Column, decimal: str | None, clock: str | None, to_seconds: bool
-) -> Floats:
-    times = _numbers.numbers(
-        column, decimal, clock, "a number or a time such as 2024-03-31 14:05:09"
-    )
-    if column.holds(":"):
-        _require_one_day(column, times)
-    elif (
-        to_seconds and _SERIALS[0] < times.min() <= times.max() < _SERIALS[1] and (times % 1).any()
-    ):
-        raise column.fault(
-            0,
-            "which is ambiguous: it could be a spreadsheet's date, in days. "
-            "Set scale to 86400 for seconds if it is, or else to 1.",
+    kind = None if kind is None else checks.choice("kind", kind, KINDS[:3])
+    target = given.unit and "s" if time_unit is None else units.checked("time_unit", time_unit)
+    found = LogColumn(file, column, kind, given)
+    values, reader = found.values(target), found.reader
+    if found.kind == "times" and reader.counts is not None:
+        reader.warnings.append("These are the starts of intervals. read_log gives their counts.")
+    elif found.kind == "times" and (given.days or given.hours):
+        periods = reader.open_periods(work=0)
+        values = (
+            found.in_unit(without_closures(reader.times(), periods[0]), target)
+            if periods
+            else values
         )
-    power = _epoch_power(times)
-    if power is None and _are_epochs(np.quantile(times, [0.25, 0.75], method="nearest")):
-        stray = np.abs(times - np.median(times)).argmax()
-        raise column.fault(int(stray), "unlike the other times since 1970. Mend it, in their unit.")
-    if times.min() < 1e8 or column.holds(":"):
-        return times - float(times.min())
-    # In decimal, since doubles near a count of nanoseconds since 1970 are 256 apart.
-    rewritten, unit = (
-        _numbers.number_reader(column, decimal),
-        10 ** (power or 0) if to_seconds else 1,
-    )
-    earliest = Decimal(rewritten(column.cell(int(times.argmin()))))
-    is_pointed = rewritten("0.5") == "0.5"
-    for start, chunk in column.parts():
-        cells = cells_of(chunk)
-        plain = cells if is_pointed and _numbers.PLAIN.fullmatch(chunk) else map(rewritten, cells)
-        times[start : start + len(cells)] = [float((Decimal(x) - earliest) / unit) for x in plain]
-    return times - float(times.min())
+    if reader.censored is not None and reader.censored[reader.kept].any():
+        values = values[~reader.censored[reader.kept]]
+        reader.warnings.append("Left out the stays that are still open. read_log gives them.")
+    if target and found.unit is None and given.scale is None:
+        reader.warnings.append(f"{found.name} has no unit, and is taken as it is. Set unit.")
+    reader.warn(stacklevel=2)
+    return values[~np.isnan(values)]
+
+
+class LogColumn:
+    """A column that has been read, with whatever goes with it in `reader`.
+
+    `unit` is that of its values after any scale, if it is known.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        column: str | None,
+        kind: str | None,
+        options: ReadOptions,
+        default_kind: str | None = None,
+    ) -> None:
+        column = None if column is None else checks.text("column", column)
+        choice = SingleColumn(options, column, kind or default_kind)
+        self.reader = reader = LogReader(source, choice)
+        self.kind, self._options = choice.kind or "durations", options
+        names = reader.table.names
+        if self.kind == "times":
+            assert reader.start is not None
+            self.name, self._written = names["time"], reader.start.unit
+            self._values = reader.times()
+            if kind is None and reader.start.local is None:
+                self._require_times()
+        else:
+            role = "wait" if self.kind == "patience" else "duration"
+            values, self._written = reader.lengths[role]
+            self.name, self._values = names.get(role) or names["end"], values[reader.kept]
+            if self.kind == "gaps":
+                self._values = np.cumsum(np.append(0, scaled(self._values, 1)))
+        self.unit = options.unit if options.scale else self._written or options.unit
+
+    def _require_times(self) -> None:
+        is_named = _NAMED_LIKE_GAPS.search(self.name) and (np.diff(self._values) < 0).any()
+        if is_named or looks_like_gaps(self._values):
+            raise ModelError(
+                f"{self.name} in {self.reader.table.source} goes up and down like gaps, not like "
+                'times. Set kind to "gaps" or "times", whichever it holds.'
+            )
+
+    def values(self, target: str | None) -> Floats:
+        return self.in_unit(self._values, target)
+
+    def in_unit(self, values: Floats, target: str | None) -> Floats:
+        """Any times that are on the scale of the column as it was read."""
+        scale, written = self._options.scale, self._written
+        if scale is None:
+            return units.converted(values, self.unit, target)
+        if self.kind == "times" and (own := self.reader.table.units.get(EPOCH_UNIT)):
+            values, written = units.converted(values, "s", own), own
+        unit = scaled_unit(self.name, written, self._options.unit, target)
+        return units.converted(scaled(values, scale), unit, target)

@@ -3,6 +3,7 @@
 from qbdcore._solvers.matching.moments import moments
 from qbdcore._solvers.matching.stand_ins import stand_in
 from qbdcore.fit._arrivals import arrivals
+from qbdcore.fit._censored import censored
 from qbdcore.fit._durations import distribution, samples
 from qbdcore.fit._quality import FittedDuration, FittedStream, Quality
 
@@ -11,6 +12,7 @@ __all__ = [
     "FittedStream",
     "Quality",
     "arrivals",
+    "censored",
     "distribution",
     "moments",
     "samples",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._numerics import checks
+from qbdcore._numerics import checks, units
 from qbdcore._numerics.quadrature import gauss_rule, smooth_panels
 from qbdcore._solution import Solution, parts_of, usual_measures
 from qbdcore.planning._template import dotted, first_step
@@ -24,6 +24,14 @@ _OPERATORS = {"<=": operator.le, "<": operator.lt, ">=": operator.ge, ">": opera
 _FIGURES = ("mean", "std", "var", "scv")
 _AT_A_POINT = ("cdf", "sf", "pdf", "pmf", "ppf", "isf", "moment")
 _LONGEST = 500
+_TIME = re.compile(
+    r"(?:^|\.)(?:mean_(?:sojourn|wait)|(?:wait|sojourn|\w*_period|interarrival)"
+    r"\.(?:mean|std|p[\d.]+|(?:ppf|isf)\(.*\))(?:\(\))?)$"
+)
+_SHARE = re.compile(r"(?:utilization|occupancy|probability|(?:service_level|sf|cdf|pmf)\(.*\))$")
+_AT_A_TIME = re.compile(
+    r"((?:service_level|(?:wait|sojourn|_period|interarrival)\.(?:sf|cdf|pdf))\()([^()]+)\)"
+)
 
 
 class UnknownMeasure(ModelError):
@@ -121,19 +129,39 @@ def usual_names(solution: Solution) -> list[str]:
     return [f"{name}.mean" if hasattr(x, "ppf") else name for name, x in usual_measures(solution)]
 
 
+def is_time(measure: str) -> bool:
+    """Whether a measure of this name is a length of time."""
+    return _TIME.search(measure.strip()) is not None
+
+
+def in_unit(measure: str, unit: str | None) -> str:
+    """`wait.sf(20s)` with its time as a number of the model's units."""
+
+    def bare(call: re.Match[str]) -> str:
+        time = units.duration(call[2], unit or "s")
+        if time is not None:
+            units.required(unit, repr(measure))
+        return call[0] if time is None else f"{call[1]}{time!r})"
+
+    return _AT_A_TIME.sub(bare, measure)
+
+
 @dataclass(frozen=True)
 class Target:
-    """`wait.p95 <= 20`, `blocking_probability < 1%` or `80% within 20`, as a predicate."""
+    """`wait.p95 <= 20`, `blocking_probability < 1%` or `80% within 20s`, as a predicate."""
 
     measure: Measure
     relation: str
     bound: float
 
     @staticmethod
-    def parsed(text: str) -> "Target":
+    def parsed(text: str, unit: str | None = None) -> "Target":
+        """Times with a unit are converted to `unit`, that of the model."""
         text = _short("a target", text).replace("≤", "<=").replace("≥", ">=")
         if level := _SERVICE_LEVEL.fullmatch(text):
             part, bound, within, rest = level.groups()
+            if rest and units.duration(f"{within} {rest}", "s") is not None:
+                within, rest = f"{within} {rest}", ""
             name = f"{part.strip()}." if part else ""
             name, relation, percent = f"{name}service_level({within})", ">=", "%"
         elif comparison := _COMPARISON.fullmatch(text):
@@ -143,12 +171,22 @@ class Target:
                 f"the target {text!r} is not understood. Write a measure, one of <=, <, >= and >, "
                 'and a number, as in "wait.p95 <= 20"; or a service level, as in "80% within 20".'
             )
+        limit, measure = float(bound) / (100 if percent else 1), Measure(in_unit(name, unit))
+        is_timed = rest and not percent and is_time(name)
+        if is_timed and units.duration(f"{bound} {rest}", "s") is not None:
+            own = units.required(unit, f"the target {text!r}")
+            limit, rest = units.duration(f"{bound} {rest}", own) or 0, ""
         if rest:
             raise ModelError(
-                f"the target {text!r} must end with its number. Leave out {rest!r}: times are in "
-                "the model's own unit, and each further condition is a target of its own."
+                f"the target {text!r} must end with its number. Leave out {rest!r}: only a time "
+                "takes a unit, and each further condition is a target of its own."
             )
-        return Target(Measure(name), relation, float(bound) / (100 if percent else 1))
+        if limit > 1 and _SHARE.search(measure.text):
+            mend = "Lower it." if percent else f"Write {bound}% or {limit / 100:g}."
+            raise ModelError(
+                f"in the target {text!r}, {measure.text} is a share, at most 1. {mend}"
+            )
+        return Target(measure, relation, limit)
 
     def __call__(self, solution: Any) -> bool:
         return self.admits(self.measure(solution))

@@ -1,11 +1,12 @@
 """The smallest or the largest value of a parameter that meets a target."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from qbdcore._errors import ModelError
-from qbdcore._numerics import checks
+from qbdcore._numerics import checks, units
 from qbdcore.planning._measures import Target
 from qbdcore.planning._search import EndlessSearch, Search
 from qbdcore.planning._template import Template
@@ -64,12 +65,23 @@ def smallest(
         Dots lead into the model's parts, as in "arrivals.rate" or "arrival_rates.0".
     until : function, str or a list of them
         Each a function of a solution, or text such as "wait.p95 <= 20" or "80% within 20".
+        For a model from a file with a unit, times may carry theirs: "80% within 20s".
     between : pair, optional
         The least and the greatest value to try; either may be None.
     rtol : float
         The relative precision of a value that need not be whole.
     method : str
         Passed to `solve`.
+
+    Returns
+    -------
+    Sizing
+        With the `value`, the `model` and its `solution` there, and each value that was `tried`.
+
+    Raises
+    ------
+    ModelError
+        If the parameter or a target is not understood, or no value meets the targets.
 
     Examples
     --------
@@ -92,7 +104,27 @@ def largest(
 ) -> Sizing:
     """The largest value of a parameter that meets a target, such as the highest rate of arrivals.
 
-    It is the mirror image of `smallest`, and takes the same arguments.
+    Parameters
+    ----------
+    model, parameter, until, between, rtol, method
+        As for `smallest`, of which this is the mirror image.
+
+    Returns
+    -------
+    Sizing
+        With the `value`, the `model` and its `solution` there, and each value that was `tried`.
+
+    Raises
+    ------
+    ModelError
+        If the parameter or a target is not understood, or no value meets the targets.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> desk = qc.Queue(arrivals=qc.Poisson(0.1), service=qc.Exponential(mean=1))
+    >>> round(qc.largest(desk, "arrivals.rate", until="sojourn.mean <= 4").value, 6)
+    0.75
     """
     return sized("largest", model, parameter, until, between, rtol, method)
 
@@ -108,7 +140,8 @@ def sized(
 ) -> Sizing:
     """Without an `end`, the one at which the targets bind."""
     given: Any = until if isinstance(until, list | tuple) else [until]
-    targets = [Target.parsed(each) if isinstance(each, str) else each for each in given]
+    unit, began = units.of_model(model), time.perf_counter()
+    targets = [Target.parsed(each, unit) if isinstance(each, str) else each for each in given]
     if not targets or not all(map(callable, targets)):
         raise ModelError(
             f"until is {checks.shown(until)}, but must be a function of a solution, or a target "
@@ -117,7 +150,8 @@ def sized(
     bounds = checks.pair("between", between, lambda n, x: x if x is None else checks.number(n, x))
     if not 1e-15 <= checks.number("rtol", rtol) <= 0.1:
         raise ModelError(f"rtol is {rtol}, but must be from 1e-15 to 0.1.")
-    search = Search(Template(model, [parameter]), targets, bounds, rtol, method)
+    template = Template(model, [parameter])
+    search = Search(template, targets, bounds, rtol, method)
     sign = _ENDS[end] if end else search.binding_sign()
     try:
         best = search.best(sign)
@@ -125,5 +159,21 @@ def sized(
         if end:
             raise
         best = search.best(sign := -sign)
+    except ModelError as error:
+        if bounds[1] is None and search.tried and time.perf_counter() - began > 1:
+            _blame_phases(error, template({parameter: max(search.tried)}))
+        raise
+    units.remember(best.model, unit)
     end = next(name for name in _ENDS if _ENDS[name] == sign)
     return Sizing(parameter, best.value, end, best.model, best.solution, search.tried)
+
+
+def _blame_phases(error: ModelError, model: Any) -> None:
+    """A search that grew slow stopped early, and then the target is not at fault."""
+    phases = getattr(getattr(model, "service", None), "phases", 0)
+    found, easing, _ = str(error).partition("Ease the target")
+    if easing and phases > 2:
+        error.args = (
+            f"{found}The search stopped where solves grew slow, since the service has {phases} "
+            "phases. Fit it with phases = 2, or give bounds for a longer search.",
+        )

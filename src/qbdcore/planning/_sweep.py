@@ -42,6 +42,18 @@ def sweep(
     pandas.DataFrame
         A row for each point, the last parameter changing fastest. Where a point is unstable or
         fails, its measures are NaN and the column `reason` says why.
+
+    Raises
+    ------
+    ModelError
+        If a parameter, a measure or the method is unknown.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> desk = qc.Queue(arrivals=qc.Poisson(1), service=qc.Exponential(mean=1))
+    >>> qc.sweep(desk, {"servers": [1, 2, 4]}, ["utilization"])["utilization"].round(6).tolist()
+    [nan, 0.5, 0.25]
     """
     import pandas as pd
 
