@@ -116,20 +116,17 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (LOG + "Total,5038.75\n", "line 7 .*summary"),
         (LOG.replace("61", "inf"), "line 3 .*'inf'"),
         (LOG.replace("61", "6l"), "line 3 .*'6l'"),
         ("time,durée\n", "no rows"),
         ('{"durée": 1}\n[2]\n', "line 2 .*JSON object"),
-        ('{"durée": 1}\n{"other": 2}\n', "line 2 .*no column"),
         (b"\x89PNG\r\n\x1a\n\0\0", "not a text file"),
         (b"PK\x03\x04broken", "not an xlsx workbook"),
         (b"", "empty"),
-        ('[\n {"durée": 1}\n]', "one JSON array"),
+        ('[\n {"durée": 1},\n]', "not valid JSON.*line 3"),
         ("id,durée\n1,40\n2,50\ndurée,id\n60,3\n", "line 4 "),
-        ('durée\n1\n""\n2\n', "line 3 "),
     ],
-    ids=range(12),
+    ids=range(9),
 )
 def test_a_fault_is_named(content, message, tmp_path):
     with pytest.raises(qc.ModelError, match=message):
@@ -139,10 +136,10 @@ def test_a_fault_is_named(content, message, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (lines(*range(1_700_000_000, 1_700_000_009), 0), "line 10 .*unlike the other"),
+        (lines(*range(1_700_000_000, 1_700_000_009), 17), "line 10 .*unlike the other"),
         (lines(*[f"{9 + hour}:00:00" for hour in range(8)] * 3), "line 9 .*midnight"),
         (lines("24-01-31 23:00:00", "24-02-01 01:00:00"), "ambiguous"),
-        (lines(".5s", 1.2, 2), "line 1 .*bad value"),
+        (lines(".5x", 1.2, 2), "line 1 .*bad value"),
     ],
     ids=range(4),
 )

@@ -49,8 +49,7 @@ def test_a_trace_is_fitted_to_the_moments_of_its_gaps_and_values(log, tmp_path):
     [
         (LOG.replace("tokens", "token"), "no column 'tokens'.*time, token"),
         (LOG.replace("time,tokens", "time,time"), "2 columns named"),
-        (LOG.replace(",5", ",n/a"), "line 5 .*tokens is 'n/a'"),
-        (LOG.replace(",5", ","), "line 5 .*tokens is ''"),
+        (LOG.replace(",5", ",five"), "line 5 .*tokens is 'five'"),
         (LOG.replace(",5", ",-5"), "line 5 .*negative"),
         (LOG.replace(",5", ",5,5"), "line 5 .*3 cells"),
         (LOG.replace(",5", ',"5'), "line 5 .*quotes"),

@@ -63,7 +63,11 @@ def converted(amount: _Amount, unit: str | None, target: str | None) -> _Amount:
 
 def words_of(name: str) -> list[str]:
     """Of a name in any style: talkTimeMs, talk_time_ms or Talk time (ms)."""
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    return re.findall(r"[^\W\d_]+", _spaced(name))
+
+
+def _spaced(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
 
 
 def in_name(name: str) -> str | None:
@@ -78,7 +82,8 @@ def in_name(name: str) -> str | None:
 
 
 def without_unit(name: str) -> str:
-    return " ".join(word for word in words_of(name) if word not in _SYMBOLS and word != "in")
+    kept = (word for word in re.findall(r"[^\W_]+", _spaced(name)) if word not in _SYMBOLS)
+    return " ".join(kept).removesuffix(" in")
 
 
 def duration(text: str, target: str, number: Callable[[str], float] = float) -> float | None:

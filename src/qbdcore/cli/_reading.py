@@ -42,7 +42,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading a log")
     for name in OPTIONS:
         value, purpose = _FLAGS[name]
-        settings = ({"metavar": value} if value else {}) | _NOT_TEXT.get(name, {})
+        settings: dict[str, Any] = ({"metavar": value} if value else {}) | _NOT_TEXT.get(name, {})
         group.add_argument(f"--{name.replace('_', '-')}", help=purpose, **settings)
 
 
@@ -53,5 +53,5 @@ def read_options(arguments: argparse.Namespace) -> ReadOptions:
         if not (name and equals) or name.endswith(("!", "<", ">")):
             raise ModelError(f"--where {condition!r} must be COLUMN=VALUE, as in Queue=Billing.")
         where.setdefault(name, []).append(value)
-    given = {name: getattr(arguments, name) for name in OPTIONS}
-    return ReadOptions(**given | {"where": where})
+    given = {name: getattr(arguments, name) for name in OPTIONS if name != "where"}
+    return ReadOptions(**given, where=where)

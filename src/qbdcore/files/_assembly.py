@@ -49,6 +49,7 @@ class LogReader:
             self._read_outcomes()
         if "time" in self.table.names:
             self._read_times()
+        self._require_rows(int(self.kept.sum()))
         self._read_counts()
         for role in filter(self.table.names.__contains__, _LENGTHS):
             self._read_lengths(role)
@@ -100,6 +101,7 @@ class LogReader:
         self._require_rows(int(self.kept.sum()))
         if start.has_calendar:
             self._leave_out("dated years away from all others", _strays(start.values, self.kept))
+        self._before_selection = self.kept.copy()
         stays = None if end is None else self._stays(start, end)
         if options.selects_by_time:
             if start.local is None or (options.selects_by_date and not start.has_calendar):
@@ -138,8 +140,8 @@ class LogReader:
         if role not in names:
             return
         if role == LIKELY_COUNT and self.start is not None:
-            times = self.start.since(0)[self.kept]
-            step = grid_step(times)
+            times = self._all_times()
+            step = grid_step(times, least=3, share=0.45)
             if step is None or (self.start.local is not None and step < 60):
                 return
             if len(np.unique(times)) < len(times):
@@ -194,6 +196,11 @@ class LogReader:
             if is_sum and np.count_nonzero(values[rows]) > 10:
                 self._leave_out(SUMMARY, np.arange(len(values)) == row)
 
+    def _all_times(self) -> Floats:
+        """Of the rows outside the chosen hours too, which show the length of an interval."""
+        assert self.start is not None
+        return self.start.since(self.start.values[self.kept.argmax()])[self._before_selection]
+
     def times(self) -> Floats:
         """From the earliest, in the unit of `start`."""
         assert self.start is not None
@@ -222,7 +229,7 @@ class LogReader:
 
     @property
     def interval(self) -> float:
-        starts = np.unique(self.times())
+        starts = np.unique(self._all_times())
         if len(starts) < 2:
             raise ModelError(
                 f"{self.table.source} has one interval, of no known length. Give more."
@@ -363,7 +370,7 @@ def _strays(values: Int64s, kept: Mask) -> Mask:
     outer = max(1, len(ordered) // 100)
     low, high = ordered[outer], ordered[-1 - outer]
     reach = max(365 * DAY, 3 * (high - low))
-    return (values < low - reach) | (values > high + reach)
+    return np.asarray((values < low - reach) | (values > high + reach))
 
 
 def _nearest(edges: Int64s, local: Int64s, offsets: Int64s) -> Int64s:
@@ -372,7 +379,7 @@ def _nearest(edges: Int64s, local: Int64s, offsets: Int64s) -> Int64s:
         return np.full_like(edges, offsets[0])
     order = np.argsort(local)
     rows = np.searchsorted(local[order], edges) - [0, 1]
-    return offsets[order[rows.clip(0, len(local) - 1)]]
+    return np.asarray(offsets[order[rows.clip(0, len(local) - 1)]])
 
 
 def _labels(column: Column) -> Any:

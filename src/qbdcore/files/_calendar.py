@@ -110,8 +110,7 @@ def _seen_hours(local: Int64s) -> Hours:
     if (
         not is_closed.any()
         or np.ptp(local) < DAY
-        or (len(minutes) < 10
-        and (local % MINUTE == 0).all())
+        or (len(minutes) < 10 and (local % MINUTE == 0).all())
     ):
         return ALWAYS
     # Doors open at a round time, if one is near.

@@ -51,7 +51,8 @@ class Preview:
         known = [self.names[place][:60] for place in self.filled]
         if known == ["the value"]:
             raise ModelError(
-                f"{self.source} has no column {name!r}, nor any header. Add one, or leave column out."
+                f"{self.source} has no column {name!r}, nor any header. "
+                "Add one, or leave column out."
             )
         raise ModelError(f"{self.source} has no column {name!r}. {checks.suggestion(name, known)}")
 
@@ -97,6 +98,9 @@ class Preview:
 
 def _roughly(cell: str) -> float | None:
     """A number or a clock, before the column's decimal mark is known."""
+    cell = re.sub(
+        r"(?<=:\d\d) ?(?:[AP]M)? ?[-\u2013].*", "", cell
+    )  # an interval counts by its start
     try:
         parts = [float(x) for x in re.sub(f"[,{POINT}]", ".", cell.rstrip(" AaPpMm")).split(":")]
     except ValueError:
@@ -107,6 +111,8 @@ def _roughly(cell: str) -> float | None:
 
 class ColumnChoice:
     """`named` has the columns that the user named, by role. Those in `sought` may be found."""
+
+    adds_time_of_day = True  # to a column of dates, where another has it
 
     def __init__(
         self, options: ReadOptions, named: Mapping[str, str | None], sought: Sequence[str] = ()
@@ -127,6 +133,8 @@ class ColumnChoice:
         needs_time = self.options.selects_by_time or "end" in chosen
         if "time" not in chosen and needs_time:
             _require(preview, chosen, "time", _likely_time(preview))
+        if "time" in chosen and self.adds_time_of_day and not chosen.keys() & {"date", "end"}:
+            _add_time_of_day(preview, chosen)
         for clock, day in (("time", "date"), ("end", "end date")):
             if clock in chosen and day not in chosen:
                 _add(chosen, day, self._date_of(preview, chosen[clock], is_start=clock == "time"))
@@ -171,6 +179,15 @@ class ColumnChoice:
             return None
         days = days or preview.named(r"^(date|day|datum)$")
         return preview.one_of(days, "date")
+
+
+def _add_time_of_day(preview: Preview, chosen: dict[str, int]) -> None:
+    day = chosen["time"]
+    free = (i for i in preview.filled if i not in chosen.values() and preview.has_clocks(i))
+    stems = (_stem(preview.names[day]), ["interval"])
+    clocks = [i for i in free if _stem(preview.names[i]) in stems and preview.has_times(i)]
+    if len(clocks) == 1 and preview.has_days(day):
+        chosen["time"], chosen["date"] = clocks[0], day
 
 
 def _stem(name: str) -> list[str]:

@@ -96,6 +96,12 @@ def _open_times(column: LogColumn, work: float) -> Floats:
             stacklevel=3,
         )
     if gaps.any() and np.mean(gaps == 0) > _MANY_TIES:
+        if is_clock and reader.options.count is None and 300 <= gaps[gaps > 0].min() < 80_000:
+            warnings.warn(
+                f"{column.name} has steps of {gaps[gaps > 0].min():g} s, and each row is taken as "
+                'one arrival. If the rows are counts by interval, set count; if not, set it to "".',
+                stacklevel=3,
+            )
         times = untied(times)[0]
     return times
 

@@ -95,4 +95,5 @@ Log.__module__ = "qbdcore"  # so that pickles name it by the path that lasts
 def without_closures(times: Floats, periods: Floats) -> Floats:
     starts, ends = periods.T
     closed = np.append(0, np.cumsum(starts[1:] - ends[:-1]))
-    return times - closed[np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)]
+    latest = np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)
+    return np.asarray(times - closed[latest])

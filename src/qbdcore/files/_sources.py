@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -33,7 +34,7 @@ def files_of(source: Any) -> Iterator[tuple[str, IO[bytes]]]:
     elif source == "-" or hasattr(source, "read"):
         stream = sys.stdin if source == "-" else source
         name = "standard input" if source == "-" else str(getattr(source, "name", "the stream"))
-        content = getattr(stream, "buffer", stream).read() if stream else b""
+        content: Any = getattr(stream, "buffer", stream).read() if stream else b""
         is_text = isinstance(content, str)
         yield from _unpacked(name, io.BytesIO(content.encode() if is_text else content))
     else:
@@ -49,9 +50,10 @@ def _unpacked(name: str, file: IO[bytes], depth: int = 0) -> Iterator[tuple[str,
     if depth > _DEEPEST:
         raise TooLargeError(f"{name} is packed more than {_DEEPEST} times over. Unpack it.")
     if codec:
-        with _damage_reported(name):
-            stream = lzma.LZMAFile(file) if codec == "xz" else pa.CompressedInputStream(file, codec)
-        with stream, _copied(name, stream, file) as copy:
+        unpack = (
+            lzma.open if codec == "xz" else partial(pa.CompressedInputStream, compression=codec)
+        )
+        with unpack(file) as stream, _copied(name, stream, file) as copy:
             yield from _unpacked(name, copy, depth + 1)
     elif head.startswith(b"PK\x03\x04"):
         yield from _members(name, file, depth)

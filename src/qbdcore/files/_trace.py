@@ -86,7 +86,7 @@ def read_trace(
     )
     kind = None if kind is None else checks.choice("kind", kind, KINDS[:3])
     target = given.unit and "s" if time_unit is None else units.checked("time_unit", time_unit)
-    found = LogColumn(file, column, kind, given)
+    found = LogColumn(file, column, kind, given, is_fitted=False)
     values, reader = found.values(target), found.reader
     if found.kind == "times" and reader.counts is not None:
         reader.warnings.append("These are the starts of intervals. read_log gives their counts.")
@@ -119,9 +119,11 @@ class LogColumn:
         kind: str | None,
         options: ReadOptions,
         default_kind: str | None = None,
+        is_fitted: bool = True,
     ) -> None:
         column = None if column is None else checks.text("column", column)
         choice = SingleColumn(options, column, kind or default_kind)
+        choice.adds_time_of_day = is_fitted
         self.reader = reader = LogReader(source, choice)
         self.kind, self._options = choice.kind or "durations", options
         names = reader.table.names

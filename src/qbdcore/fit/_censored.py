@@ -94,7 +94,7 @@ def kaplan_meier(values: Floats, unfinished: NDArray[np.bool_]) -> tuple[Floats,
     survival = np.append(1, np.cumprod(1 - hazards))
     tail, ends = values[cut:], is_event[cut:]
     remaining = (tail - (values[cut - 1] if cut else 0)).sum() / ends.sum()
-    copies = max(1, min(64, _TAIL_POINTS // max(np.count_nonzero(~ends), 1)))
+    copies = max(1, min(64, _TAIL_POINTS // max(int((~ends).sum()), 1)))
     open_ones = tail[~ends].repeat(copies)
     # Quantiles of an exponential, in the even disorder of the golden ratio.
     extra = -np.log((np.arange(1, len(open_ones) + 1) * (5**0.5 - 1) / 2) % 1)
