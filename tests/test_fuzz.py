@@ -95,6 +95,7 @@ def test_a_model_file_with_any_value_anywhere(tmp_path):
     assert share_answered(changes, read, 250) > 0.05
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @fuzzed
 @given(st.binary(max_size=40), st.sampled_from([b"", b"\xff\xfe", b"PK\x03\x04", b"{", b"type="]))
 def test_any_bytes_as_a_model_file_or_a_log(tmp_path, content, start):
@@ -105,6 +106,7 @@ def test_any_bytes_as_a_model_file_or_a_log(tmp_path, content, start):
         assert qc.read_trace(tmp_path / "file").min() >= 0
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_log_of_any_cells(tmp_path):
     def read(cells, row, options):
         head = "" if row.startswith("{{") else row.format("time", "other")

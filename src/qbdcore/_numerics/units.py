@@ -82,8 +82,8 @@ def in_name(name: str) -> str | None:
 
 
 def without_unit(name: str) -> str:
-    kept = (word for word in re.findall(r"[^\W_]+", _spaced(name)) if word not in _SYMBOLS)
-    return " ".join(kept).removesuffix(" in")
+    unit, words = in_name(name), re.findall(r"[^\W_]+", _spaced(name))
+    return " ".join(word for word in words if _SYMBOLS.get(word) != unit).removesuffix(" in")
 
 
 def duration(text: str, target: str, number: Callable[[str], float] = float) -> float | None:

@@ -7,15 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import units
 from qbdcore._types import Floats
 from qbdcore.files import _calendar, _numbers, _outcomes
 from qbdcore.files._choice import LIKELY_COUNT, WHERE, ColumnChoice
-from qbdcore.files._column import POINT, Column, Int64s, Mask, distinct
-from qbdcore.files._dates import DAY, SECOND, is_date
+from qbdcore.files._column import POINT, Column, Int64s, Mask, begin_with_digits, distinct
+from qbdcore.files._dates import DAY, SECOND, has_time_of_day, is_date
 from qbdcore.files._instants import Instants, as_datetime, read_instants
 from qbdcore.files._log import Log
 from qbdcore.files._numbers import Lengths
@@ -42,6 +41,7 @@ class LogReader:
         self.abandoned: Mask | None = None
         self.counts: Floats | None = None
         self.count_name: str | None = None
+        self._times: Floats | None = None
         self._require_rows(len(self.table))
         self._select_by_value()
         self.kept = np.ones(len(self.table), bool)
@@ -77,8 +77,8 @@ class LogReader:
             table.keep(wanted)
         if "time" in table.names:
             column = table.column("time")
-            # Labels sort after digits, which is quicker to see than a pattern.
-            if (pc.max(column.cells).as_py() or "") >= "A":
+            # No label begins with a digit, which is quicker to see than a pattern.
+            if not begin_with_digits(column.cells):
                 table.leave_out(SUMMARY, is_total := column.matches(f"(?i)^{TOTAL}$"))
                 table.keep(~is_total)
         self._require_rows(len(table))
@@ -128,7 +128,7 @@ class LogReader:
         if not is_over.any():
             raise column.fault(0, "and no other row has an end. Check end.")
         last = max(start.values[self.kept].max(), end.values[is_over].max())
-        ages = -start.since(last)
+        ages = np.abs(start.since(last))
         self.censored = ~is_over & (ages <= 3 * np.nanmax(stays))
         if self.abandoned is not None:
             self.censored &= ~self.abandoned
@@ -204,7 +204,10 @@ class LogReader:
     def times(self) -> Floats:
         """From the earliest, in the unit of `start`."""
         assert self.start is not None
-        return self.start.since(self.start.values[self.kept].min())[self.kept]
+        if self._times is None:
+            values = self.start.values[self.kept]
+            self._times = replace(self.start, values=values).since(values.min())
+        return self._times
 
     def open_periods(self, work: float) -> tuple[Floats, str] | None:
         """On the scale of `times`, and in words. `work` is the mean duration, in seconds."""
@@ -290,13 +293,13 @@ class LogReader:
 
     def has_only_days(self) -> bool:
         local = None if self.start is None else self.start.local
-        return local is not None and not (local[self.kept] % DAY).any()
+        return local is not None and not has_time_of_day(local[self.kept])
 
     def origin(self) -> Any:
         start = self.start
         if start is None or start.local is None or not start.has_calendar:
             return None
-        first = np.flatnonzero(self.kept)[start.values[self.kept].argmin()]
+        first = np.flatnonzero(self.kept)[self.times().argmin()]
         offset = int(start.local[first] - start.values[first]) if start.is_utc else None
         return as_datetime(int(start.local[first]), offset, self.options.zone)
 

@@ -13,7 +13,7 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._types import Floats
 from qbdcore.files._column import Int64s, Mask
-from qbdcore.files._dates import DAY, SECOND, WEEKDAYS
+from qbdcore.files._dates import DAY, SECOND, WEEKDAYS, has_time_of_day
 from qbdcore.files._reading import ReadOptions, listed
 
 Hours = list[tuple[int, int]]  # ascending spans of a day
@@ -99,6 +99,8 @@ def _merged(spans: Int64s) -> Int64s:
 
 def _seen_hours(local: Int64s) -> Hours:
     """The hours of the day outside which nobody came, though many would have."""
+    if len(local) > 100_000 and _seen_hours(local[:: len(local) // 20_000]) == ALWAYS:
+        return ALWAYS  # a part of the arrivals already fills the day
     days = np.count_nonzero(np.bincount(local // DAY - local.min() // DAY))
     minutes = np.flatnonzero(np.bincount(local % DAY // MINUTE)) * MINUTE
     starts, ends = minutes + MINUTE, np.append(minutes[1:], minutes[0] + DAY)
@@ -127,7 +129,7 @@ def open_periods(local: Int64s, options: ReadOptions, work: float) -> tuple[Int6
     What the options leave unsaid is inferred from the arrivals, unless the mean `work`, in
     seconds, is so long that it goes on through the closed hours.
     """
-    is_timed = bool((local % DAY).any())
+    is_timed = has_time_of_day(local)
     given = None if options.hours is None else hours_of(options.hours)
     may_infer = is_timed and given != ALWAYS and work < 2 * 3600 and np.ptp(local) >= DAY
     hours = given or (_seen_hours(local) if may_infer else ALWAYS)

@@ -73,6 +73,12 @@ class Preview:
     def has_clocks(self, place: int) -> bool:
         return self.mostly(place, CLOCK.fullmatch)
 
+    def is_time_of_day(self, place: int) -> bool:
+        """Whether it is named as one, and has numbers that could be hours, HHMM or fractions."""
+        values = [_roughly(cell) for cell in self.cells[place]]
+        is_small = all(x is not None and 0 <= x <= 235959 for x in values)
+        return is_small and bool(self.named("^((start )?time|hour( of day)?)$", [place]))
+
     def has_days(self, place: int) -> bool:
         return self.mostly(place, lambda x: is_date(x) and ":" not in re.sub(MIDNIGHT, "", x))
 
@@ -170,7 +176,7 @@ class ColumnChoice:
     def _date_of(self, preview: Preview, clock: int, is_start: bool) -> int | None:
         """The column of dates that goes with a column of times of day."""
         is_patterned = "%" in (self.options.format or "") and not preview.mostly(clock, is_date)
-        if not (preview.has_clocks(clock) or is_patterned):
+        if not (preview.has_clocks(clock) or is_patterned or preview.is_time_of_day(clock)):
             return None
         days = [i for i in preview.filled if i != clock and preview.has_days(i)]
         if paired := [i for i in days if _stem(preview.names[i]) == _stem(preview.names[clock])]:
@@ -183,9 +189,11 @@ class ColumnChoice:
 
 def _add_time_of_day(preview: Preview, chosen: dict[str, int]) -> None:
     day = chosen["time"]
-    free = (i for i in preview.filled if i not in chosen.values() and preview.has_clocks(i))
+    others = [i for i in preview.filled if i not in chosen.values()]
+    free = filter(preview.has_clocks, others)
     stems = (_stem(preview.names[day]), ["interval"])
     clocks = [i for i in free if _stem(preview.names[i]) in stems and preview.has_times(i)]
+    clocks = clocks or list(filter(preview.is_time_of_day, preview.named("^hour", others)))
     if len(clocks) == 1 and preview.has_days(day):
         chosen["time"], chosen["date"] = clocks[0], day
 

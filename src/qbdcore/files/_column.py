@@ -1,7 +1,7 @@
 """The cells that were read from a log, as Arrow text, and where each row came from."""
 
 import datetime
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -42,7 +42,8 @@ class Column:
         return replace(self, cells=cells)
 
     def missing(self) -> Mask:
-        return mask_of(self.cells.is_null())
+        has_none = self.cells.null_count == 0
+        return np.zeros(len(self), bool) if has_none else mask_of(self.cells.is_null())
 
     def sample(self) -> list[str]:
         cells: list[str] = self.cells.drop_null()[:200].to_pylist()
@@ -64,7 +65,8 @@ class Column:
         return None
 
     def holds(self, text: str) -> bool:
-        return bool(pc.any(pc.match_substring(self.cells, text)).as_py())
+        buffers = _text_buffers(self.cells)
+        return any(text.encode() in content[at[0] : at[-1]].tobytes() for content, at in buffers)
 
     def fault(self, index: int, complaint: str) -> ModelError:
         cell = (self.cells[int(index)].as_py() or "").replace(POINT, ".")
@@ -103,6 +105,7 @@ class Table:
         self._files = [(self.row_word, self.source)]
         self._chunks: dict[str, list[Any]] = {role: [] for role in self.names}
         self._rows: list[Int64s] = []
+        self._room = 0.0  # the rows that are known to fit
 
     def __len__(self) -> int:
         return sum(map(len, self._rows))
@@ -113,11 +116,13 @@ class Table:
     def add(self, lines: Sequence[int] | Int64s, columns: Iterable[Any]) -> None:
         """A block of rows, with Arrow text for each role in order."""
         self._rows.append(np.asarray(lines, np.int64))
-        self.require_room(len(self))
+        if len(self) > self._room:
+            self.require_room(1.5 * len(self))
         absent = pa.array(list(MISSING))
         for chunks, cells in zip(self._chunks.values(), columns, strict=True):
-            cells = pc.utf8_trim_whitespace(cells)
-            cells = pc.if_else(pc.is_in(cells, absent), pa.scalar(None, pa.string()), cells)
+            if not _are_tidy(cells):
+                cells = pc.utf8_trim_whitespace(cells)
+                cells = pc.if_else(pc.is_in(cells, absent), pa.scalar(None, pa.string()), cells)
             chunks.extend(getattr(cells, "chunks", [cells]))
 
     def add_rows(self, rows: Sequence[tuple[int, Sequence[str]]]) -> None:
@@ -127,6 +132,7 @@ class Table:
     def require_room(self, rows: float) -> None:
         size = _WORKING_BYTES * rows * (len(self.names) + 1)
         require_memory(size, f"reading {self.source}", "Use a part of it.")
+        self._room = rows
 
     def extend(self, other: "Table") -> None:
         """With the rows of one more file."""
@@ -157,6 +163,29 @@ class Table:
     def at(self, row: int) -> str:
         word, source = self._files[row >> _LINE_BITS]
         return f"{word} {row % (1 << _LINE_BITS)} of {source}"
+
+
+def _text_buffers(cells: Any) -> Iterator[tuple[NDArray[np.uint8], NDArray[np.int32]]]:
+    """The bytes of each chunk, and where in them its cells begin and end."""
+    for chunk in filter(len, getattr(cells, "chunks", [cells])):
+        _, offsets, content = chunk.buffers()
+        edges = np.frombuffer(offsets, np.int32)[chunk.offset : chunk.offset + len(chunk) + 1]
+        yield np.frombuffer(content or b"", np.uint8), edges
+
+
+def begin_with_digits(cells: Any) -> bool:
+    return all(
+        (edges[1:] > edges[:-1]).all() and (content.take(edges[:-1]) - ord("0") < 10).all()
+        for content, edges in _text_buffers(cells)
+    )
+
+
+def _are_tidy(cells: Any) -> bool:
+    """Whether none is missing or padded, which its first and last bytes show at little cost."""
+    return begin_with_digits(cells) and all(
+        (content.take(edges[1:] - 1) - ord("!") < 94).all()
+        for content, edges in _text_buffers(cells)
+    )
 
 
 def mask_of(flags: Any) -> Mask:

@@ -65,6 +65,10 @@ class _Split(NamedTuple):
     is_placeholder: Mask
 
 
+def has_time_of_day(local: Int64s) -> bool:
+    return bool((local[:100] % DAY).any() or (local % DAY).any())
+
+
 def is_date(cell: str) -> bool:
     parts = len(cell) < 100 and (re.match(_COMPACT, cell) or re.match(_USUAL, cell))
     if not parts:
@@ -96,7 +100,8 @@ def _iso_stamps(column: Column) -> Stamps | None:
     except pa.ArrowInvalid:
         return None
     is_placeholder = (local < EARLIEST * DAY) | (local >= LATEST * DAY)
-    return Stamps(np.where(is_placeholder, 0, local), offsets, is_placeholder)
+    local = np.where(is_placeholder, 0, local) if is_placeholder.any() else local
+    return Stamps(local, offsets, is_placeholder)
 
 
 def _integers(values: Any) -> Int64s:

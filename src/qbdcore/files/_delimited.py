@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +13,7 @@ import pyarrow.csv
 from qbdcore._errors import ModelError
 from qbdcore.files import _header
 from qbdcore.files._choice import ColumnChoice
-from qbdcore.files._column import Table
+from qbdcore.files._column import Table, begin_with_digits
 from qbdcore.files._header import Header, Row, is_blank, width
 from qbdcore.files._rows import SUMMARY_WORDS, RowReader
 from qbdcore.files._text import TextBlocks
@@ -46,30 +47,40 @@ def _split_by_arrow(
         return None
     if any(mark in block for mark in "`\x1a\ufeff"):
         return None
-    whole, split = pa.array([block]), f"\\x{ord(delimiter):02x}"
-    unusual = rf'(?im)^[ "]*(?:{split}|\n)|(?:^|[ "\-{split}])(?:{SUMMARY_WORDS})\b'
+    content, split = block.encode(), f"\\x{ord(delimiter):02x}"
     # Arrow would read "6"7 as 67, and let an open quote swallow the lines after it.
     well_quoted = rf'^(?:(?:"(?:[^"\n]|"")*"|[^"\n{split}]*)[\n{split}])*$'
-    if _occurs(unusual, whole) or ('"' in block and not _occurs(well_quoted, whole)):
+    if '"' in block and not _occurs(well_quoted, block):
         return None
     names = [str(place) for place in range(size)]
     chosen = {names[place]: pa.string() for place in reader.places}
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(whole[0].as_buffer()),
+            pa.BufferReader(content),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 26),
-            pyarrow.csv.ParseOptions(delimiter=delimiter),
-            pyarrow.csv.ConvertOptions(include_columns=list(chosen), column_types=chosen),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, include_columns=list(chosen), column_types=chosen
+            ),
         )
     except pa.ArrowInvalid:
         return None
-    columns = [table[names[place]] for place in reader.places]
-    name = next(iter(reader.table.names.values()))
-    return None if pc.any(pc.equal(pc.utf8_trim_whitespace(columns[0]), name)).as_py() else columns
+    columns = dict(zip(reader.table.names, (table[names[i]] for i in reader.places), strict=True))
+    if "time" in columns and _are_stamps(columns["time"]):
+        return list(columns.values())
+    role, name = next(iter(reader.table.names.items()))
+    repeats_header = pc.any(pc.equal(pc.utf8_trim_whitespace(columns[role]), name)).as_py()
+    unusual = rf'(?im)^[ "]*(?:{split}|\n)|(?:^|[ "\-{split}])(?:{SUMMARY_WORDS})\b'
+    return None if repeats_header or _occurs(unusual, block) else list(columns.values())
 
 
-def _occurs(pattern: str, text: object) -> bool:
-    return bool(pc.match_substring_regex(text, pattern)[0].as_py())
+def _are_stamps(cells: Any) -> bool:
+    """Whether all are long and begin with a digit, as in no header, total or empty row."""
+    return pc.min(pc.binary_length(cells)).as_py() >= 16 and begin_with_digits(cells)
+
+
+def _occurs(pattern: str, text: str) -> bool:
+    return bool(pc.match_substring_regex(pa.array([text]), pattern)[0].as_py())
 
 
 def _split_by_row(

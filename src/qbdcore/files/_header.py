@@ -60,6 +60,8 @@ def named_header(source: str, rows: Sequence[Row], wanted: str) -> Header | None
     """The row that has this name. A title above it may have the name too."""
     found: list[Header] = []
     for line, cells in rows:
+        if not found and plain(wanted).isalnum() and plain(wanted) not in plain("".join(cells)):
+            continue
         if found and any(map(is_value, cells[found[-1].place :][:1])):
             is_data = width(cells) == width(found[-1].names) > 1
             if is_data or line > found[-1].line + 3:
@@ -80,7 +82,8 @@ def places_of(names: Sequence[str], wanted: str, loosely: bool = True) -> list[i
     for simplified in (str.strip, lambda name: name.strip().casefold(), plain):
         if places := [i for i, name in enumerate(names) if simplified(name) == simplified(wanted)]:
             return places
-    stated = [(i, name) for i, name in enumerate(names) if loosely and units.in_name(name)]
+    longer = ((i, x) for i, x in enumerate(names) if loosely and plain(wanted) in plain(x))
+    stated = [(i, name) for i, name in longer if units.in_name(name)]
     return [i for i, name in stated if plain(units.without_unit(name)) == plain(wanted)]
 
 

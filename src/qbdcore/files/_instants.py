@@ -115,15 +115,35 @@ def _on_the_clock(
     whole = []
     for column, is_clock, role in zip(columns, are_clocks, ("date", "end date"), strict=False):
         cells = column.cells
-        # After a full time of day, -05:00 is a zone.
-        if any(re.search(rf"(^|\s)\d\d?:\d\d(\s?[AP]M)?{_UNTIL}$", x) for x in column.sample()[:1]):
+        if _mostly(column, _is_interval):
             cells = pc.replace_substring_regex(cells, f"{_UNTIL}$", "")
+        if role in table.names and not is_clock and not _mostly(column, _dates.is_date):
+            cells = _numbers_as_clocks(column)
         if role in table.names or is_clock:
             days = _days_as_text(table.column(role)) if role in table.names else "2000-01-01"
             cells = pc.binary_join_element_wise(days, cells, " ")
         whole.append(column.with_cells(cells))
     found = _dates.stamps(whole, options)
     return found if dated else [each._replace(has_calendar=False) for each in found]
+
+
+def _is_interval(cell: str) -> bool:
+    """As in 08:00-08:30. After a date, the end must come soon: 10:00-05:00 has a zone."""
+    parts = re.search(rf"(?:^|\s)(\d\d?):\d\d(?::00)?(?:\s?[AP]M)?({_UNTIL})$", cell)
+    if parts is None or parts.start() == 0:
+        return parts is not None
+    return (int(re.findall(r"\d+", parts[2])[0]) - int(parts[1])) % 12 <= 1 and cell.count(":") == 2
+
+
+def _numbers_as_clocks(column: Column) -> Any:
+    """Beside a date: a spreadsheet's fractions of a day, or the hours of a column so named."""
+    values = np.nan_to_num(_numbers.plain_numbers(column, None)[1], nan=-1)
+    is_hour = "hour" in units.words_of(column.name)
+    is_valid = column.missing() | ((values >= 0) & (values < (24 if is_hour else 1)))
+    column.require(is_valid, 'but beside a date must be a time of day. Set format, as in "%H%M".')
+    microseconds = 1000 * (values * (3.6e6 if is_hour else 8.64e7)).round().astype(np.int64)
+    clocks = pa.array(microseconds.clip(0, 86_399_999_999), mask=column.missing())
+    return clocks.cast(pa.time64("us")).cast(pa.string())
 
 
 def _days_as_text(column: Column) -> Any:

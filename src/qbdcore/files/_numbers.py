@@ -49,7 +49,9 @@ def _decimal_mark(column: Column) -> str:
     for mark in marks:
         other, own = "," if mark == "." else ".", re.escape(mark)
         could_group = rf"^[+-]?[1-9]\d{{0,2}}(?:{own}\d{{2,3}})*{own}\d{{3}}(?:[{other}]\d*)?$"
-        index = column.find(rf"^[^{own}:]*{own}[\deE+-]*$", unless=could_group)
+        pattern, head = rf"^[^{own}:]*{own}[\deE+-]*$", column.with_cells(column.cells[:200])
+        index = head.find(pattern, unless=could_group)
+        index = column.find(pattern, unless=could_group) if index is None else index
         if index is not None:
             decimals[mark] = index
     if decimals:

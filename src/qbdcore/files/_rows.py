@@ -17,7 +17,7 @@ SUMMARY_WORDS = (
     r"(?:(?:grand|sub)-?)?totals?|totale|totaal|sum|(?:zwischen|gesamt)?summe|gesamt|ergebnis"
     r"|average|avg|mean"
 )
-TOTAL = r"(?:.{0,40}[ -])?(?:(?:grand|sub)?totals?|totale|totaal|sum|\w*summe|gesamt|ergebnis):?"
+TOTAL = r"(?:(?:.{0,40}[ -])?(?:(?:grand|sub)?total[se]?|totaal|\w*summe|gesamt|ergebnis)|sum):?"
 _TOTAL = re.compile(TOTAL, re.I)
 _LABEL = re.compile(rf"(?:{SUMMARY_WORDS})\b.{{0,40}}", re.I)
 _ANY_WORD = re.compile(SUMMARY_WORDS, re.I)
@@ -80,7 +80,8 @@ class RowReader:
             if _TOTAL.fullmatch(cell) and (gaps or (place == 0 and not is_dated)):
                 return True
             if _TOTAL.fullmatch(cell) or _LABEL.fullmatch(cell):
-                is_rare = place == 0 and self._first_cells[cell] < 3 and len(cell) < 15
+                is_plain = len(cell) < 15 or re.match(r"\w+( for| of|:| -) ", cell)
+                is_rare = place == 0 and self._first_cells[cell] < 3 and is_plain
                 if self._holds_values[place] or (not is_dated and (gaps or is_rare)):
                     return True
         return not is_dated and 2 * gaps > sum(self._is_filled) and any(map(is_value, cells))
