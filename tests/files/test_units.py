@@ -90,3 +90,33 @@ def test_patience_counts_the_waits_of_those_who_were_served(tmp_path):
     log = {"wait_s": np.minimum(patience, offered), "result": outcomes}
     head = DESK.partition("\n")[2]
     close(model(tmp_path, log, head, patience='column="wait_s"').patience.mean(), 3, 0.05)
+
+
+def test_a_scale_that_leaves_two_units_is_warned_of(tmp_path):
+    log = {"in": START + pd.to_timedelta([0, 1, 5], "h"), "los_days": [1, 2, 6]}
+    ward = model(tmp_path, log, "", arrivals='column="in"', service='column="los", scale=86400')
+    close(ward.service.mean(), 3 * 86400)
+    with pytest.warns(UserWarning, match="different units"):
+        model(tmp_path, log, "", arrivals='column="in"', service='column="los", scale=1.2')
+
+
+def test_the_command_chooses_rows_and_cuts_out_the_closed_hours(tmp_path, capsys):
+    days = pd.bdate_range(START, periods=10).repeat(400)
+    at = days + pd.to_timedelta(np.random.default_rng(0).uniform(9, 11, len(days)), "h")
+    pd.DataFrame({"at": at, "queue": ["a", "b"] * 2000}).to_csv(tmp_path / "log.csv")
+    main(
+        f"fit {tmp_path}/log.csv --column at --where queue=a --time-unit h --phases 1 --json".split()
+    )
+    printed = capsys.readouterr()
+    close(json.loads(printed.out)["arrivals"]["fit"]["D1"], [[100]], 0.01)
+    assert "open 09:00-11:00 on 10 days" in printed.err
+
+
+def test_counts_that_vary_beyond_chance_keep_their_mean_and_their_peaks(tmp_path):
+    starts = pd.date_range(START, periods=8, freq="1000s")
+    log = {"Interval": starts, "Calls": [100, 100, 300, 300] * 2}
+    head = 'time_unit = "s"\nservice = { type = "exponential", mean = 1 }'
+    with pytest.warns(UserWarning, match="1.5 times"):
+        stream = model(tmp_path, log, head, arrivals='column="Interval"').arrivals
+    close(stream.rate, 0.2)
+    close(np.diag(stream.D1), [0.1, 0.3], 0.02)

@@ -152,7 +152,7 @@ def test_a_service_level_counts_those_who_give_up_or_are_lost():
         ("servers", 0.2, "until is 0.2"),
         ("servers", "sojourn.mean < 0.5", "Tried: 1, 2, 4.*sojourn.mean is 1"),
         ("arrivals.rate", "wait.mean < 2", "no smallest arrivals.rate"),
-        ("arrivals.rate", "utilization > 2", "no value of arrivals.rate"),
+        ("arrivals.rate", "utilization > 1", "no value of arrivals.rate"),
     ],
 )
 def test_bad_input_is_named(parameter, until, message):

@@ -17,9 +17,9 @@ from qbdcore.files._log import without_closures
 from qbdcore.files._trace import LogColumn
 from qbdcore.fit._backlog import clustering
 from qbdcore.fit._censored import kaplan_meier
+from qbdcore.fit._counted import modulated
 from qbdcore.fit._drift import drift
 from qbdcore.fit._times import untied
-from qbdcore.streams._families import Poisson
 from qbdcore.streams._map import MAP
 
 # Where this share of the arrivals have the stamp of the one before, the clock is too coarse.
@@ -110,21 +110,20 @@ def _counted(column: LogColumn, phases: int | None, unit: str | None) -> ColumnF
     reader = column.reader
     assert reader.counts is not None
     counts, interval = reader.counts[reader.kept], reader.interval
-    periods = reader.reported_periods()
-    length = float(np.diff(periods).sum())
     if not counts.any():
         raise ModelError(f"every count in {reader.table.source} is 0. Choose other rows.")
-    starts = without_closures(reader.times(), periods)
-    peak = np.bincount((starts / interval).round().astype(int), counts).max()
-    if phases is None and (ratio := peak / (counts.sum() * interval / length)) > 1.2:
-        warnings.warn(
-            f"The counts by interval are taken as Poisson arrivals at their mean rate, but the "
-            f"busiest interval has {ratio:.2g} times as many. Choose the busy ones with hours.",
-            stacklevel=3,
-        )
+    starts = without_closures(reader.times(), reader.reported_periods())
     if phases is None:
-        rate = counts.sum() / float(column.in_unit(np.array(length), unit))
-        return ColumnFit(Poisson(rate), np.zeros(0))
+        totals = np.bincount((starts / interval).round().astype(int), counts)
+        stream = modulated(totals, float(column.in_unit(np.array(interval), unit)))
+        if stream.phases > 1:
+            warnings.warn(
+                f"The counts by interval vary, up to {totals.max() / totals.mean():.2g} times "
+                "their mean. The answers are averages over busy and quiet intervals: choose the "
+                "busy ones with hours.",
+                stacklevel=3,
+            )
+        return ColumnFit(stream, np.zeros(0))
     require_memory(64 * counts.sum(), f"fitting {counts.sum():,.0f} arrivals", "Leave out phases.")
     # Within an interval nothing is known, so the arrivals fall at random.
     times = starts.repeat(np.diff(counts.cumsum().round(), prepend=0).astype(int))

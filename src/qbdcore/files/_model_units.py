@@ -62,6 +62,8 @@ class UnitSettler:
         if unit is None and known and not by_hand:
             unit = min(known.values()) if len(set(known.values())) == 1 else "s"
             self._warn_of_guesses(unit, known, columns)
+        elif unit is None:
+            self._warn_of_unlike_scales(columns)
         for key in (key for key, x in columns.items() if not x.unit and key not in by_hand):
             if self.stated and known:
                 self._warn_of_bare_column(columns[key], self.stated, columns)
@@ -95,6 +97,15 @@ class UnitSettler:
             warnings.warn(
                 f"{self.path} has no unit, so {bare} is taken to be in seconds, like "
                 f"{min(known)}. {mend}",
+                stacklevel=4,
+            )
+
+    def _warn_of_unlike_scales(self, columns: dict[str, Any]) -> None:
+        seconds = {key: x.seconds for key, x in columns.items() if x.seconds}
+        if seconds and max(seconds.values()) > 10 * min(seconds.values()):
+            warnings.warn(
+                f"In {self.path}, {' and '.join(seconds)} are in different units even after their "
+                f"scale. State {KEY}, and beside each scale the unit of its products.",
                 stacklevel=4,
             )
 

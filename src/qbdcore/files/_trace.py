@@ -149,6 +149,16 @@ class LogColumn:
                 'times. Set kind to "gaps" or "times", whichever it holds.'
             )
 
+    @property
+    def seconds(self) -> float | None:
+        """How long 1 is after any scale, if the scale is only a change of unit."""
+        own = self.reader.table.units.get(EPOCH_UNIT) if self.kind == "times" else None
+        if self.unit is not None:
+            return units.converted(1.0, self.unit, "s")
+        if self._written is None:
+            return None
+        return units.converted(1.0, own or self._written, "s") / (self._options.scale or 1)
+
     def values(self, target: str | None) -> Floats:
         return self.in_unit(self._values, target)
 
