@@ -104,9 +104,8 @@ def test_the_command_chooses_rows_and_cuts_out_the_closed_hours(tmp_path, capsys
     days = pd.bdate_range(START, periods=10).repeat(400)
     at = days + pd.to_timedelta(np.random.default_rng(0).uniform(9, 11, len(days)), "h")
     pd.DataFrame({"at": at, "queue": ["a", "b"] * 2000}).to_csv(tmp_path / "log.csv")
-    main(
-        f"fit {tmp_path}/log.csv --column at --where queue=a --time-unit h --phases 1 --json".split()
-    )
+    flags = "--column at --where queue=a --time-unit h --phases 1 --json"
+    main(["fit", str(tmp_path / "log.csv"), *flags.split()])
     printed = capsys.readouterr()
     close(json.loads(printed.out)["arrivals"]["fit"]["D1"], [[100]], 0.01)
     assert "open 09:00-11:00 on 10 days" in printed.err

@@ -114,7 +114,7 @@ def _counted(column: LogColumn, phases: int | None, unit: str | None) -> ColumnF
         raise ModelError(f"every count in {reader.table.source} is 0. Choose other rows.")
     starts = without_closures(reader.times(), reader.reported_periods())
     if phases is None:
-        totals = np.bincount((starts / interval).round().astype(int), counts)
+        totals = np.bincount((starts / interval).round().astype(int), counts).astype(float)
         stream = modulated(totals, float(column.in_unit(np.array(interval), unit)))
         if stream.phases > 1:
             warnings.warn(
