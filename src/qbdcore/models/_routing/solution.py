@@ -89,7 +89,7 @@ class OneQueue(Solution):
 _Queue = TypeVar("_Queue", bound=OneQueue)
 
 
-class Lengths(Protocol):
+class JointLengths(Protocol):
     """The distribution of the two lengths, at some time or in the steady state."""
 
     counts: tuple[Count, ...]
@@ -102,7 +102,7 @@ class Lengths(Protocol):
 
 class JointMeasures(Solution, ABC):
     @abstractmethod
-    def _lengths(self) -> Lengths: ...
+    def _lengths(self) -> JointLengths: ...
 
     def probability(self, state: tuple[int, int]) -> float:
         """That of these lengths of the first and the second queue."""

@@ -26,7 +26,7 @@ from qbdcore._solvers.server_pool import ServerPool, state_count
 from qbdcore._types import Floats, Indices, Mask
 from qbdcore.distributions._count import count_of
 from qbdcore.distributions._phase_type import PhaseType, chain_of
-from qbdcore.models._routing.solution import JointMeasures, Lengths
+from qbdcore.models._routing.solution import JointLengths, JointMeasures
 
 _MEND = "Ask for an earlier time."
 # The distance from the steady state falls by e or more in each relaxation time.
@@ -36,13 +36,13 @@ _RELAXATIONS = 60
 class QueuesAtTime(JointMeasures):
     """Each of the `queues` has its `customers` at the time `t`."""
 
-    _found: Lengths
+    _found: JointLengths
 
-    def __init__(self, t: float, found: Lengths) -> None:
+    def __init__(self, t: float, found: JointLengths) -> None:
         queues = tuple(Solution({"customers": count}) for count in found.counts)
         super().__init__({"queues": queues}, t=t, accuracy=found.accuracy, _found=found)
 
-    def _lengths(self) -> Lengths:
+    def _lengths(self) -> JointLengths:
         return self._found
 
 
@@ -50,7 +50,7 @@ def queues_at(rates: RoutingRates, t: ArrayLike, tol: float) -> Any:
     """The counts at one time, or a list of them for several."""
     given, tolerance = checks.times("t", t), checks.tolerance(tol, least=1e-14)
     times = given.ravel().tolist()
-    found: dict[float, Lengths] = {}
+    found: dict[float, JointLengths] = {}
     if max(times, default=0) > _RELAXATIONS * _pooled_relaxation(rates):
         steady = RoutedQueues(rates, "auto", tolerance)
         found = {time: steady for time in times if time > _RELAXATIONS * relaxation_time(steady)}
