@@ -57,7 +57,8 @@ def converted(amount: _Amount, unit: str | None, target: str | None) -> _Amount:
     if unit is None or target is None or unit == target:
         return amount
     ratio = _UNITS[unit][0] / _UNITS[target][0]
-    result: _Amount = amount * float(ratio.numerator) / float(ratio.denominator)
+    result: _Amount = amount * float(ratio.numerator)
+    result /= ratio.denominator
     return result
 
 

@@ -64,6 +64,9 @@ class LogReader:
             mend = f"Left out: {reasons}." if reasons else "Check the export."
             raise ModelError(f"{self.table.source} has no rows of data below its header. {mend}")
 
+    def _of_kept(self, values: Any) -> Any:
+        return values if self.kept.all() else values[self.kept]
+
     def _leave_out(self, reason: str, rows: Mask, is_chosen: bool = False) -> None:
         self.table.leave_out(reason, rows & self.kept, is_chosen)
         self.kept &= ~rows
@@ -205,7 +208,7 @@ class LogReader:
         """From the earliest, in the unit of `start`."""
         assert self.start is not None
         if self._times is None:
-            values = self.start.values[self.kept]
+            values = self._of_kept(self.start.values)
             self._times = replace(self.start, values=values).since(values.min())
         return self._times
 
@@ -219,7 +222,7 @@ class LogReader:
             return periods, f"{len(periods):,} stretches of intervals"
         if start.local is None:
             return None
-        local, values = start.local[self.kept], start.values[self.kept]
+        local, values = self._of_kept(start.local), self._of_kept(start.values)
         found = _calendar.open_periods(local, self.options, work)
         if found is None:
             return None
@@ -249,7 +252,7 @@ class LogReader:
         """Whatever has a known unit is converted to `target`."""
         table, start, kept = self.table, self.start, self.kept
         lengths, unit, time_unit = self._in_one_unit(target)
-        fields: dict[str, Any] = {f"{role}s": values[kept] for role, values in lengths.items()}
+        fields: dict[str, Any] = {f"{role}s": self._of_kept(x) for role, x in lengths.items()}
         for name in ("censored", "abandoned", "counts"):
             fields[name] = None if getattr(self, name) is None else getattr(self, name)[kept]
         for name, role in (("outcomes", "outcome"), ("classes", "classes")):
@@ -367,7 +370,7 @@ def bare_numbers(names: str, unit: str, beside_days: bool) -> str:
 
 def _strays(values: Int64s, kept: Mask) -> Mask:
     """Further from the bulk of the times than a year, and than three times its span."""
-    if kept.sum() < 10 or np.ptp(values[kept]) <= 365 * DAY:
+    if kept.sum() < 10 or np.ptp(values) <= 365 * DAY or np.ptp(values[kept]) <= 365 * DAY:
         return np.zeros(len(values), bool)
     ordered = np.sort(values[kept]).astype(float)
     outer = max(1, len(ordered) // 100)

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from qbdcore._errors import ModelError
+from qbdcore._kernels.cells import shortest_number
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import require_memory
 
@@ -65,8 +66,9 @@ class Column:
         return None
 
     def holds(self, text: str) -> bool:
-        buffers = _text_buffers(self.cells)
-        return any(text.encode() in content[at[0] : at[-1]].tobytes() for content, at in buffers)
+        wanted = text.encode()
+        chunks = (content[at[0] : at[-1]].tobytes() for content, at in text_buffers(self.cells))
+        return any(wanted[0] in chunk and wanted in chunk for chunk in chunks)
 
     def fault(self, index: int, complaint: str) -> ModelError:
         cell = (self.cells[int(index)].as_py() or "").replace(POINT, ".")
@@ -120,7 +122,7 @@ class Table:
             self.require_room(1.5 * len(self))
         absent = pa.array(list(MISSING))
         for chunks, cells in zip(self._chunks.values(), columns, strict=True):
-            if not _are_tidy(cells):
+            if not begin_with_digits(cells):
                 cells = pc.utf8_trim_whitespace(cells)
                 cells = pc.if_else(pc.is_in(cells, absent), pa.scalar(None, pa.string()), cells)
             chunks.extend(getattr(cells, "chunks", [cells]))
@@ -165,7 +167,7 @@ class Table:
         return f"{word} {row % (1 << _LINE_BITS)} of {source}"
 
 
-def _text_buffers(cells: Any) -> Iterator[tuple[NDArray[np.uint8], NDArray[np.int32]]]:
+def text_buffers(cells: Any) -> Iterator[tuple[NDArray[np.uint8], NDArray[np.int32]]]:
     """The bytes of each chunk, and where in them its cells begin and end."""
     for chunk in filter(len, getattr(cells, "chunks", [cells])):
         _, offsets, content = chunk.buffers()
@@ -173,19 +175,9 @@ def _text_buffers(cells: Any) -> Iterator[tuple[NDArray[np.uint8], NDArray[np.in
         yield np.frombuffer(content or b"", np.uint8), edges
 
 
-def begin_with_digits(cells: Any) -> bool:
-    return all(
-        (edges[1:] > edges[:-1]).all() and (content.take(edges[:-1]) - ord("0") < 10).all()
-        for content, edges in _text_buffers(cells)
-    )
-
-
-def _are_tidy(cells: Any) -> bool:
-    """Whether none is missing or padded, which its first and last bytes show at little cost."""
-    return begin_with_digits(cells) and all(
-        (content.take(edges[1:] - 1) - ord("!") < 94).all()
-        for content, edges in _text_buffers(cells)
-    )
+def begin_with_digits(cells: Any, shortest: int = 1) -> bool:
+    """Whether all do, and none is missing or padded. Their first and last bytes show that."""
+    return all(shortest_number(*chunk) >= shortest for chunk in text_buffers(cells))
 
 
 def mask_of(flags: Any) -> Mask:

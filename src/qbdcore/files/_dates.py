@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qbdcore.files._column import Column, Int64s, Mask, distinct, mapped, mask_of
+from qbdcore._kernels.cells import times_of_day
+from qbdcore.files._column import Column, Int64s, Mask, distinct, mapped, mask_of, text_buffers
 from qbdcore.files._reading import ReadOptions
 
 SECOND = 10**9
@@ -88,10 +89,12 @@ def stamps(columns: Sequence[Column], options: ReadOptions) -> list[Stamps]:
 
 
 def _iso_stamps(column: Column) -> Stamps | None:
-    """By Arrow alone, if every cell is in ISO 8601."""
+    """If every cell is in ISO 8601."""
     is_zoned = any(re.search(r":\d\d.*(Z|[+-]\d\d:?\d\d)$", x) for x in column.sample()[:1])
     try:
-        local = _integers(column.cells.cast(pa.timestamp("ns", "UTC" if is_zoned else None)))
+        local = _plain_stamps(column.cells)
+        if local is None:
+            local = _integers(column.cells.cast(pa.timestamp("ns", "UTC" if is_zoned else None)))
         offsets = None
         if is_zoned:
             minutes = pc.utf8_slice_codeunits(column.cells, 0, 16).cast(pa.timestamp("ns"))
@@ -102,6 +105,21 @@ def _iso_stamps(column: Column) -> Stamps | None:
     is_placeholder = (local < EARLIEST * DAY) | (local >= LATEST * DAY)
     local = np.where(is_placeholder, 0, local) if is_placeholder.any() else local
     return Stamps(local, offsets, is_placeholder)
+
+
+def _plain_stamps(cells: Any) -> Int64s | None:
+    """Of the commonest form. Rows mostly share the date of the one before, which is read once."""
+    if cells.null_count:
+        return None
+    local, done = np.empty(len(cells), np.int64), 0
+    for chunk in filter(len, cells.chunks):
+        within = local[done : (done := done + len(chunk))]
+        firsts = times_of_day(*next(text_buffers(chunk)), within)
+        if firsts is None:
+            return None
+        midnights = _integers(chunk.take(firsts).cast(pa.timestamp("ns"))) - within[firsts]
+        within += midnights.repeat(np.diff(firsts, append=len(chunk)))
+    return local
 
 
 def _integers(values: Any) -> Int64s:

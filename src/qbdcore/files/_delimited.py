@@ -1,16 +1,15 @@
-"""Delimited text. Arrow splits each plain block; `csv` takes one that needs a look at every row."""
+"""Delimited text. A kernel splits each plain block; `csv` takes one whose rows each need a look."""
 
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
 from qbdcore._errors import ModelError
+from qbdcore._kernels.cells import split_cells
 from qbdcore.files import _header
 from qbdcore.files._choice import ColumnChoice
 from qbdcore.files._column import Table, begin_with_digits
@@ -31,7 +30,7 @@ def read_delimited(text: TextBlocks, choice: ColumnChoice, decimal: str | None) 
     reader = RowReader(text.source, header, head, choice, delimiter=hint)
     text.skip(header.line)
     for before, block in text:
-        columns = _split_by_arrow(block, delimiter, len(header.names), reader)
+        columns = _split_at_once(block, delimiter, len(header.names), reader)
         if columns is None:
             reader.add(_split_by_row(text, before, block, delimiter, reader.size))
         else:
@@ -39,44 +38,30 @@ def read_delimited(text: TextBlocks, choice: ColumnChoice, decimal: str | None) 
     return reader.table
 
 
-def _split_by_arrow(
-    block: str, delimiter: str, size: int, reader: RowReader
-) -> list[object] | None:
+def _split_at_once(block: str, delimiter: str, size: int, reader: RowReader) -> list[object] | None:
     """The chosen columns, if each line is one row of data."""
     if delimiter == " " or not delimiter.isascii() or size != reader.size:
         return None
     if any(mark in block for mark in "`\x1a\ufeff"):
         return None
-    content, split = block.encode(), f"\\x{ord(delimiter):02x}"
-    # Arrow would read "6"7 as 67, and let an open quote swallow the lines after it.
-    well_quoted = rf'^(?:(?:"(?:[^"\n]|"")*"|[^"\n{split}]*)[\n{split}])*$'
-    if '"' in block and not _occurs(well_quoted, block):
+    places = list(set(reader.places))
+    found = split_cells(block, ord(delimiter), size, places)
+    if found is None:
         return None
-    names = [str(place) for place in range(size)]
-    chosen = {names[place]: pa.string() for place in reader.places}
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(content),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 26),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(
-                check_utf8=False, include_columns=list(chosen), column_types=chosen
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    columns = dict(zip(reader.table.names, (table[names[i]] for i in reader.places), strict=True))
-    if "time" in columns and _are_stamps(columns["time"]):
+    cells = [
+        pa.StringArray.from_buffers(len(edges) - 1, pa.py_buffer(edges), pa.py_buffer(content))
+        for edges, content in found
+    ]
+    chosen = (cells[places.index(place)] for place in reader.places)
+    columns = dict(zip(reader.table.names, chosen, strict=True))
+    # No header, total or empty row has such a cell.
+    if "time" in columns and begin_with_digits(columns["time"], shortest=16):
         return list(columns.values())
+    split = f"\\x{ord(delimiter):02x}"
     role, name = next(iter(reader.table.names.items()))
     repeats_header = pc.any(pc.equal(pc.utf8_trim_whitespace(columns[role]), name)).as_py()
     unusual = rf'(?im)^[ "]*(?:{split}|\n)|(?:^|[ "\-{split}])(?:{SUMMARY_WORDS})\b'
     return None if repeats_header or _occurs(unusual, block) else list(columns.values())
-
-
-def _are_stamps(cells: Any) -> bool:
-    """Whether all are long and begin with a digit, as in no header, total or empty row."""
-    return pc.min(pc.binary_length(cells)).as_py() >= 16 and begin_with_digits(cells)
 
 
 def _occurs(pattern: str, text: str) -> bool:

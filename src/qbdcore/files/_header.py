@@ -59,8 +59,9 @@ def agreement(rows: Sequence[Row], header: Header) -> float:
 def named_header(source: str, rows: Sequence[Row], wanted: str) -> Header | None:
     """The row that has this name. A title above it may have the name too."""
     found: list[Header] = []
+    bare = plain(wanted)
     for line, cells in rows:
-        if not found and plain(wanted).isalnum() and plain(wanted) not in plain("".join(cells)):
+        if not found and bare.isalnum() and bare not in plain("".join(cells)):
             continue
         if found and any(map(is_value, cells[found[-1].place :][:1])):
             is_data = width(cells) == width(found[-1].names) > 1

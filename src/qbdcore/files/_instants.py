@@ -45,8 +45,8 @@ class Instants:
     is_utc: bool = False
 
     def since(self, start: Any) -> Floats:
-        differences = np.asarray(self.values - start, float)
-        return differences if self.local is None else units.converted(differences, "ns", self.unit)
+        differences = self.values - start
+        return np.asarray(differences if self.local is None else differences / SECOND, float)
 
 
 def _epoch_power(values: Floats) -> int | None:

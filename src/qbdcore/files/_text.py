@@ -10,9 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, BinaryIO
 
-import numpy as np
-
 from qbdcore._errors import ModelError, TooLargeError
+from qbdcore._kernels.cells import count_lines
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import require_memory
 
@@ -142,7 +141,7 @@ class TextBlocks:
     def __iter__(self) -> Iterator[tuple[int, str]]:
         while block := self._stream.read(_BLOCK):
             before = self.line
-            self.line += int(np.count_nonzero(np.frombuffer(block.encode(), np.uint8) == 10))
+            self.line += count_lines(block)
             block += self.next_line(block[block.rfind("\n") + 1 :])
             yield before, block.lstrip("\ufeff")
             self._on_block()
