@@ -20,11 +20,18 @@ def random_blocks(phases: int, load: float) -> tuple[np.ndarray, np.ndarray, np.
     return down, local - np.diag((down + local + up).sum(axis=1)), up
 
 
-def g_and_r(phases: int, load: float, target: float) -> Row:
+def slowly_mixing_blocks(phases: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    down, up = np.eye(phases), np.diag(np.linspace(0.2, 1.7, phases))
+    local = 0.05 * (np.eye(phases, k=1) + np.eye(phases, k=-1))
+    return down, local - np.diag((down + local + up).sum(axis=1)), up
+
+
+def g_and_r(name: str, blocks: tuple[np.ndarray, ...], target: float, floor: float = 0) -> Row:
+    """Entries below the `floor` are not compared, since the peers have no digits of them."""
     from line_solver.lib.thirdparty.butools.mam import QBDFundamentalMatrices
     from line_solver.lib.thirdparty.smc import qbd_cr
 
-    down, local, up = random_blocks(phases, load)
+    down, local, up = blocks
     matrices = [np.matrix(block) for block in (down, local, up)]
     (ours, found), (butools, by_butools), (smc, by_smc) = race(
         lambda: qc.fundamental_matrices(down=down, local=local, up=up),
@@ -32,15 +39,22 @@ def g_and_r(phases: int, load: float, target: float) -> Row:
         lambda: qbd_cr(down, local, up),
     )
     peers = [by_butools, [by_smc["G"], by_smc["R"]]]
-    difference = max(relative_difference([found.G, found.R], peer) for peer in peers)
-    peer, name = min((butools, "BuTools"), (smc, "qbd_cr"))
-    return Row(f"G and R, {phases} phases, load {load}", ours, peer, name, target, difference)
+    entries = np.array([found.G, found.R])
+    kept = entries > floor
+    difference = max(relative_difference(entries[kept], np.array(peer)[kept]) for peer in peers)
+    peer, peer_name = min((butools, "BuTools"), (smc, "qbd_cr"))
+    return Row(f"G and R, {name}", ours, peer, peer_name, target, difference)
 
 
 def dense_blocks() -> Iterator[Row]:
-    for phases, target in ((4, 12), (16, 6), (64, 3), (256, 2), (1024, 2)):
+    for phases, target in ((4, 12), (16, 6), (64, 3), (256, 3), (1024, 3)):
         for load in (0.9, 0.999):
-            yield g_and_r(phases, load, target)
+            yield g_and_r(f"{phases} phases, load {load}", random_blocks(phases, load), target)
+
+
+def slow_blocks() -> Iterator[Row]:
+    for phases, target in ((16, 15), (64, 8), (256, 3)):
+        yield g_and_r(f"{phases} slow phases", slowly_mixing_blocks(phases), target, floor=1e-4)
 
 
 def erlang_queue() -> Iterator[Row]:
@@ -58,6 +72,23 @@ def erlang_queue() -> Iterator[Row]:
     )
     difference = relative_difference(found, [np.ravel(moments)[0], 1 - np.ravel(cdf)[0]])
     yield Row("Erlang-32/Erlang-32/1", ours, peer, "BuTools", 100, difference)
+
+
+def small_queue() -> Iterator[Row]:
+    from line_solver.lib.thirdparty.butools.queues import MAPMAP1
+
+    def solve() -> tuple[float, float]:
+        arrivals = qc.MMPP([[-0.1, 0.1], [0.2, -0.2]], [0.5, 1.4])
+        solution = qc.Queue(arrivals=arrivals, service=qc.Erlang(3, mean=1.0)).solve()
+        return solution.customers.mean(), solution.sojourn.sf(2.0)
+
+    streams = qc.MMPP([[-0.1, 0.1], [0.2, -0.2]], [0.5, 1.4]), qc.Renewal(qc.Erlang(3, mean=1.0))
+    matrices = [np.matrix(rates) for stream in streams for rates in (stream.D0, stream.D1)]
+    (ours, found), (peer, (moments, cdf)) = race(
+        solve, lambda: MAPMAP1(*matrices, "ncMoms", 1, "stDistr", np.array([2.0]))
+    )
+    difference = relative_difference(found, [np.ravel(moments)[0], 1 - np.ravel(cdf)[0]])
+    yield Row("MMPP(2)/Erlang-3/1", ours, peer, "BuTools", 8, difference)
 
 
 def many_servers(servers: int, method: str = "auto") -> tuple[float, float]:
@@ -95,7 +126,9 @@ def importing() -> Iterator[Row]:
 
 WORKLOADS = {
     "core-blocks": dense_blocks,
+    "core-slow": slow_blocks,
     "core-erlang": erlang_queue,
+    "core-small": small_queue,
     "core-servers": multi_server_queue,
     "core-import": importing,
 }

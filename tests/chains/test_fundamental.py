@@ -10,9 +10,9 @@ REDUCTIONS = ["auto", "cyclic_reduction", "low_rank", "logarithmic_reduction"]
 METHODS = [*REDUCTIONS, "successive_substitution", "spectral_expansion"]
 
 
-def at_load(blocks, load):
+def at_load(blocks, load, rounds=60):
     down, local, up = blocks.values()
-    for _ in range(60):
+    for _ in range(rounds):
         phases = gth(down + local + up)
         up = up * load * (phases @ down).sum() / (phases @ up).sum()
     return balanced(down, local, up)
@@ -37,6 +37,23 @@ def test_every_method_agrees_with_mpmath_whether_stable_or_not(phases, load):
 @pytest.mark.parametrize("load", [1 - 1e-6, 1 - 1e-13, 1, 1 + 1e-13, 1 + 1e-6])
 def test_the_reductions_lose_nothing_near_load_one(load):
     assert_exact(at_load(random_blocks(0, 3), load), REDUCTIONS, 1e-13)
+
+
+@pytest.mark.parametrize("load", [1e-6, 0.5, 0.999, 1 - 1e-7, 1, 1.001, 5])
+@pytest.mark.parametrize("coupling", [1, 0.5, 1e-6])
+def test_dense_blocks_are_right_however_fast_they_mix(load, coupling):
+    weights = np.kron([[1, coupling], [coupling, 1]], np.ones((24, 24)))
+    dense = np.random.default_rng(0).random((3, 48, 48)) * weights
+    blocks = at_load(balanced(*dense), load, rounds=8)
+    found = qc.fundamental_matrices(**blocks)
+    expected = qc.fundamental_matrices(**blocks, method="logarithmic_reduction")
+    close([found.G, found.R, found.U], [expected.G, expected.R, expected.U], 1e-12)
+    if coupling == 1:
+        assert (found.method == "successive_substitution") == (load < 1)
+    if load < 1:
+        qbd = qc.QBD(**blocks)
+        means = [qbd.solve(method).level.mean() for method in ("auto", "logarithmic_reduction")]
+        close(*means, 1e-13 / (1 - load))
 
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)

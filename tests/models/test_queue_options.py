@@ -66,6 +66,22 @@ def test_each_option_and_all_at_once_match_the_description(arrivals, service, na
     )
 
 
+@pytest.mark.parametrize("servers", [1, 3])
+@pytest.mark.parametrize("admission", [1, [1, 0.9, 0.5, 0.7, 0.2, 0.6], [1, 1, 1, 0]])
+def test_a_batching_server_matches_the_description(servers, admission):
+    speed = [1, 1, 0.7, 0.6, 0.4][: servers + 2]
+    options = {"servers": servers, "capacity": 9, "speed": speed, "admission": admission}
+    assert_as_described(qc.Queue(arrivals=qc.Poisson(1.3), service=ONE, **options))
+
+
+def test_a_large_batching_server_obeys_littles_law():
+    speed = [1 / (1.22 + 0.0104 * max(n, 1)) for n in range(257)]
+    queue = qc.Queue(arrivals=qc.Poisson(62), service=ONE, servers=256, capacity=2816, speed=speed)
+    present = np.arange(1, 2817)
+    weights = np.cumprod(62 / (np.minimum(present, 256) * np.take(speed, present, mode="clip")))
+    close(queue.solve().sojourn.mean(), weights @ present / (1 + weights.sum()) / 62, 1e-11)
+
+
 @pytest.mark.parametrize("speed", [1, OPTIONS["speed"]])
 def test_a_queue_without_a_line_matches_the_description(speed):
     assert_as_described(

@@ -40,8 +40,16 @@ def among_later_arrivals(
         np.outer(pace, own.exits).ravel(),
     )
 
+    ahead, paces = range(first, line.edges[line.top]), speeds[pool.servers + 1 :]
+    is_birth_death = source.is_poisson and own.size == 1 and not own.atom
+    if is_birth_death and places and not (patience_rate or np.ptp(paces)):
+        rate = pool.servers * paces[0] * own.exits[0]
+        waiting = _reversed_line(admitted[0, ahead, 0], float(undelayed.sum()), rate)
+        handover = SparseRates.diagonal(waiting.exits).placed(0, first - 1, rest.size)
+        return TaggedCustomerChain(waiting), service, handover
+
     # In the line, a state is the number behind, and then the state of those ahead.
-    ahead, behind = range(first, line.edges[line.top]), SparseRates.identity(places)
+    behind = SparseRates.identity(places)
     size = places * len(ahead) * source.phases
     require_memory(
         200 * size * (source.largest_batch + source.phases + own.size + 2),
@@ -72,6 +80,20 @@ def among_later_arrivals(
     waiting = AbsorbingChain(delayed, float(undelayed.sum()), moves, starts.row_sums(), sparse=True)
     handover = starts.kron(SparseRates.from_dense(own.initial[None]))
     return TaggedCustomerChain(waiting, patience_rate), service, handover
+
+
+def _reversed_line(joining: Floats, undelayed: float, rate: float) -> AbsorbingChain:
+    """The wait in a birth-death line that moves at one rate, ending in the phase of those behind.
+
+    In reverse, it is the same queue. So those who leave b behind are as many as those `joining`
+    behind b, and have waited for b + 1 departures. The phases count these, and not the pairs.
+    """
+    later = np.cumsum(joining[::-1])[::-1]
+    later = later[: max(1, np.count_nonzero(later))]
+    size, reached = len(later), np.where(later > 0, later, 1)
+    moves = SparseRates.shift(size, 1) * (rate * (later[1:] / reached[:-1]))
+    exits = rate * np.where(later > 0, joining[:size] / reached, 1)
+    return AbsorbingChain(later[0] * np.eye(1, size)[0], undelayed, moves, exits, sparse=True)
 
 
 def _after_the_batch(admitted: Floats, arrival: SparseRates) -> Floats:

@@ -14,6 +14,16 @@ def cyclic_reduction(
     escape: Floats,
     times: Floats | None,
 ) -> int: ...
+def deflated_substitution(
+    down: Floats,
+    local: Floats,
+    up: Floats,
+    tolerance: float,
+    g: Floats,
+    r: Floats,
+    returns: Floats,
+    times: Floats | None,
+) -> bool: ...
 def logarithmic_reduction(
     down: Floats,
     local: Floats,

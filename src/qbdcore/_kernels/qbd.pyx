@@ -8,6 +8,7 @@ cdef enum:
     PATIENT_STEPS = 120
 
 include "qbd/cyclic_reduction.pxi"
+include "qbd/deflation.pxi"
 include "qbd/logarithmic_reduction.pxi"
 include "qbd/doubling.pxi"
 include "qbd/substitution.pxi"

@@ -206,15 +206,19 @@ cdef class Reduction:
         multiply(self.up, as_column(self.rises, m), as_column(self.spare, m))
         multiply_add(as_column(self.spare, m), as_row(g2, m), self.returns)
         if self.timed:
-            # The passage times solve (M - up - up G) t = reward. What cancels here is the drift.
             multiply_add(as_column(self.spare, m), as_row(g2, m), self.local)
-            add(self.up, self.local)
-            for i in range(m):
-                self.slack[i] = self.down_rate[i] - self.up_rate[i]
-            factor(self.local, self.slack, self.scratch)
-            solve(self.local, as_column(self.reward, m))
+            self.passage_times(self.reward)
             multiply_add(self.up, as_column(self.reward, m), as_column(self.earned, m))
         return True
+
+    cdef int passage_times(self, double *reward) except -1 nogil:
+        """Solve (M - up - up G) t = reward in place, once `local` holds up G. The drift cancels."""
+        cdef Py_ssize_t i
+        add(self.up, self.local)
+        for i in range(self.size):
+            self.slack[i] = self.down_rate[i] - self.up_rate[i]
+        factor(self.local, self.slack, self.scratch)
+        return solve(self.local, as_column(reward, self.size))
 
     cdef int finish(self, Block down, Block local, Block up, Block g, Block r) except -1 nogil:
         cdef Py_ssize_t i

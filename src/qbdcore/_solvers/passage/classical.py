@@ -3,7 +3,7 @@
 import numpy as np
 
 from qbdcore._kernels.dense import MMatrix
-from qbdcore._kernels.qbd import deflating_subspace, substitution
+from qbdcore._kernels.qbd import deflated_substitution, deflating_subspace, substitution
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.accuracy import not_converged
 from qbdcore._numerics.checks import EPSILON
@@ -26,6 +26,17 @@ def by_substitution(blocks: Blocks, tolerance: float, reward: Floats | None) -> 
 
 
 @serial_blas
+def by_deflation(blocks: Blocks, tolerance: float, reward: Floats | None) -> Passage | None:
+    """Substitution from rank one. None unless the phases mix fast and the level drifts down."""
+    if not (blocks.down.min() > 0 and blocks.up.min() > 0):
+        return None
+    g, r, returns = (np.empty(blocks.local.shape) for _ in range(3))
+    times = None if reward is None else reward.copy()
+    if not deflated_substitution(*blocks, tolerance, g, r, returns, times):
+        return None
+    return Passage("successive_substitution", g, r, returns, np.zeros(len(g)), times)
+
+
 def by_spectral_expansion(blocks: Blocks, tolerance: float, reward: Floats | None) -> Passage:
     """R from the m smallest roots x of det(up + x local + x^2 down) (Selen, 1.16 to 1.21).
 

@@ -36,6 +36,10 @@ def first_passage(blocks: Blocks, method: str, tolerance: float, reward: Floats 
         what = f"{chosen} on {counted(phases)} phases"
         require_memory(8 * matrices * phases**2, what, "Use fewer phases.")
     try:
+        if method == "auto" and phases > _FEW_PHASES and chosen == "cyclic_reduction":
+            found = classical.by_deflation(blocks, step_tolerance(tolerance), reward)
+            if found is not None:
+                return found
         return solver(blocks, step_tolerance(tolerance), reward)
     except SingularError:
         raise bounded_level() from None
