@@ -119,3 +119,12 @@ def test_counts_that_vary_beyond_chance_keep_their_mean_and_their_peaks(tmp_path
         stream = model(tmp_path, log, head, arrivals='column="Interval"').arrivals
     close(stream.rate, 0.2)
     close(np.diag(stream.D1), [0.1, 0.3], 0.02)
+
+
+def test_the_measures_of_a_sweep_take_the_unit_of_the_model_file(tmp_path):
+    (tmp_path / "desk.toml").write_text("""type = "queue"
+time_unit = "min"
+arrivals = { type = "poisson", rate = "30/h" }
+service = { type = "exponential", mean = "60 s" }""")
+    table = qc.sweep(qc.read_model(tmp_path / "desk.toml"), {"servers": [1]}, ["wait.sf(30s)"])
+    close(table["wait.sf(30s)"][0], 0.5 * np.exp(-0.25))

@@ -1,3 +1,4 @@
+import itertools
 import math
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ from oracles import close
 from scipy import stats
 
 import qbdcore as qc
+from qbdcore.planning import _search
 
 ONE = qc.Exponential(rate=1)
 MM1 = qc.Queue(arrivals=qc.Poisson(0.5), service=ONE)
@@ -190,3 +192,11 @@ def test_the_better_of_two_ranges_that_meet_a_target_is_found(start):
         return SimpleNamespace(solve=lambda method: solution)
 
     assert qc.smallest(model, "n", "gain > 0").value == 18
+
+
+def test_a_search_that_grows_slow_does_not_blame_the_target(monkeypatch):
+    readings = (2.0**n for n in itertools.count())
+    monkeypatch.setattr(_search, "time", SimpleNamespace(perf_counter=lambda: next(readings)))
+    desk = qc.Queue(arrivals=qc.Poisson(1), service=qc.Erlang(2, mean=0.5))
+    with pytest.raises(qc.ModelError, match="solves grew slow"):
+        qc.smallest(desk, "servers", until="delay_probability <= 1e-40")

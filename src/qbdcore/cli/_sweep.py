@@ -53,7 +53,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from qbdcore.planning._measures import in_unit
     from qbdcore.planning._points import Job, columns_of, points_of
 
     picture = arguments.plot and Picture(arguments.plot)
@@ -65,11 +64,10 @@ def run(arguments: argparse.Namespace) -> None:
     unit = units.of_model(model)
     grid = {key: in_model_unit(key, values, unit) for key, values in grid.items()}
     points = points_of(grid)
-    measures = arguments.measure and {x.strip(): in_unit(x, unit) for x in arguments.measure}
     journal = _journal(arguments, document, model, grid) if arguments.out else None
     with nullcontext() if journal is None else journal:
         with workers(arguments.jobs, arguments.scheduler) as executor:
-            job = Job(model, list(grid), measures, arguments.method)
+            job = Job(model, list(grid), arguments.measure, arguments.method)
             columns = columns_of(job, points, _rows(job, points, executor, journal))
         if journal is not None:
             replace(arguments.out, as_csv(columns))

@@ -126,7 +126,7 @@ def in_unit(measure: str, unit: str | None) -> str:
             units.required(unit, repr(measure))
         return call[0] if time is None else f"{call[1]}{time!r})"
 
-    return _AT_A_TIME.sub(bare, measure)
+    return _AT_A_TIME.sub(bare, checks.text("a measure", measure))
 
 
 @dataclass(frozen=True)

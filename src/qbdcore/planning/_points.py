@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from qbdcore._errors import ModelError, QbdError
 from qbdcore._kernels.threads import one_thread
-from qbdcore._numerics import checks
+from qbdcore._numerics import checks, units
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore.planning._measures import Measure, UnknownMeasure, usual_names
+from qbdcore.planning._measures import Measure, UnknownMeasure, in_unit, usual_names
 from qbdcore.planning._template import Template
 
 Measures = Mapping[str, Callable[[Any], Any] | str] | Sequence[str] | None
@@ -51,7 +51,8 @@ class Job:
 
     def __init__(self, model: Any, names: Sequence[str], measures: Measures, method: str) -> None:
         self.names, self._template, self._method = names, Template(model, names), method
-        self.measures = None if measures is None else functions_of(measures, names)
+        unit = units.of_model(model)
+        self.measures = None if measures is None else functions_of(measures, names, unit)
         self._pickled = b""
 
     def row(self, point: Point) -> Row:
@@ -109,7 +110,9 @@ class _Batch:
         return pickle.loads, (cloudpickle.dumps(self._points),)
 
 
-def functions_of(measures: Measures, taken: Sequence[str] = ()) -> dict[str, Callable[[Any], Any]]:
+def functions_of(
+    measures: Measures, taken: Sequence[str] = (), unit: str | None = None
+) -> dict[str, Callable[[Any], Any]]:
     if isinstance(measures, str):
         measures = [measures]
     if isinstance(measures, list | tuple):
@@ -121,7 +124,7 @@ def functions_of(measures: Measures, taken: Sequence[str] = ()) -> dict[str, Cal
         )
     if clash := measures.keys() & {*taken, REASON}:
         raise ModelError(f"the table has a column {min(clash)!r} already. Rename that measure.")
-    return {name: x if callable(x) else Measure(x) for name, x in measures.items()}
+    return {name: x if callable(x) else Measure(in_unit(x, unit)) for name, x in measures.items()}
 
 
 def _reason(error: BaseException) -> str:

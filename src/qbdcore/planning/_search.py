@@ -91,6 +91,7 @@ class Search:
         self._tiny = (self._start or min(self._high, 1)) / _REACH
         self._trials: dict[Any, Trial] = {}
         self._all = frozenset(range(len(targets)))
+        self._grew_slow = False
 
     @property
     def tried(self) -> dict[Any, bool]:
@@ -347,7 +348,9 @@ class Search:
     def _is_too_slow(self, first: Trial, before: Trial, here: Trial) -> bool:
         if self._high < math.inf or not before.seconds or here.seconds < _PATIENCE / 100:
             return False
-        return here.seconds**2 / before.seconds > max(_PATIENCE, 10 * first.seconds)
+        is_slow = here.seconds**2 / before.seconds > max(_PATIENCE, 10 * first.seconds)
+        self._grew_slow |= is_slow
+        return is_slow
 
     def _edge(self, valid: Any, invalid: Any) -> Any:
         """The last valid value, which takes no solve to find."""
@@ -404,8 +407,12 @@ class Search:
             if isinstance(x, Target)
         )
         outcome = str(last.error) if last.error else (" and ".join(figures) or "it is missed") + "."
+        mend = (
+            "The search stopped there, as solves grew slow. Use fewer phases"
+            if self._grew_slow
+            else "Ease the target, vary another parameter"
+        )
         return ModelError(
             f"no value of {self._name} was found to meet the target. Tried: {listed}. "
-            f"At {formatted(last.value)}, {outcome} "
-            "Ease the target, vary another parameter, or give bounds for a longer search."
+            f"At {formatted(last.value)}, {outcome} {mend}, or give bounds for a longer search."
         )

@@ -1,6 +1,5 @@
 """The smallest or the largest value of a parameter that meets a target."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -140,7 +139,7 @@ def sized(
 ) -> Sizing:
     """Without an `end`, the one at which the targets bind."""
     given: Any = until if isinstance(until, list | tuple) else [until]
-    unit, began = units.of_model(model), time.perf_counter()
+    unit = units.of_model(model)
     targets = [Target.parsed(each, unit) if isinstance(each, str) else each for each in given]
     if not targets or not all(map(callable, targets)):
         raise ModelError(
@@ -159,21 +158,6 @@ def sized(
         if end:
             raise
         best = search.best(sign := -sign)
-    except ModelError as error:
-        if bounds[1] is None and search.tried and time.perf_counter() - began > 1:
-            _blame_phases(error, template({parameter: max(search.tried)}))
-        raise
     units.remember(best.model, unit)
     end = next(name for name in _ENDS if _ENDS[name] == sign)
     return Sizing(parameter, best.value, end, best.model, best.solution, search.tried)
-
-
-def _blame_phases(error: ModelError, model: Any) -> None:
-    """A search that grew slow stopped early, and then the target is not at fault."""
-    phases = getattr(getattr(model, "service", None), "phases", 0)
-    found, easing, _ = str(error).partition("Ease the target")
-    if easing and phases > 2:
-        error.args = (
-            f"{found}The search stopped where solves grew slow, since the service has {phases} "
-            "phases. Fit it with phases = 2, or give bounds for a longer search.",
-        )
