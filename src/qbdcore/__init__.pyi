@@ -56,10 +56,13 @@ from qbdcore.models._separable.model import (
 )
 from qbdcore.models._setup import SetupQueue as SetupQueue
 from qbdcore.models._slowdown import SlowdownQueue as SlowdownQueue
+from qbdcore.models._timeline.model import Timeline as Timeline
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
 from qbdcore.models._two_nodes.paired_queue import PairedQueue as PairedQueue
 from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
+from qbdcore.planning._shifts import Shift as Shift
 from qbdcore.planning._sizing import largest as largest, smallest as smallest
+from qbdcore.planning._staffing import staff as staff
 from qbdcore.planning._sweep import sweep as sweep
 from qbdcore.streams._families import (
     IPP as IPP,
@@ -114,9 +117,11 @@ __all__ = [
     "ServerFarm",
     "ServerPhases",
     "SetupQueue",
+    "Shift",
     "SlowdownQueue",
     "SpareParts",
     "Station",
+    "Timeline",
     "TooLargeError",
     "TransferLine",
     "UnstableError",
@@ -131,6 +136,7 @@ __all__ = [
     "read_model",
     "read_trace",
     "smallest",
+    "staff",
     "sweep",
     "with_breakdowns",
 ]

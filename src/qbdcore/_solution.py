@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from qbdcore._errors import QbdError
 from qbdcore._json import encoded
 from qbdcore._numerics import checks
+from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._types import Floats
 from qbdcore._value import Frozen
 from qbdcore.distributions._pointwise import shaped_like
@@ -153,12 +154,17 @@ def _remarks(data: dict[str, Any]) -> Iterator[str]:
     for name, reason in data.get("refused", {}).items():
         yield f"{name}: {reason}"
     if accuracy := data.get("accuracy"):
-        verdict = "Exact for this model" if accuracy["exact"] else "An approximation"
-        beyond = accuracy["truncated_mass"]
-        cut = f"; a mass of {beyond:.1e} is left out" if beyond else ""
-        yield f"{verdict}, by {accuracy['method']}; residual {accuracy['residual']:.1e}{cut}."
-        if accuracy["note"]:
-            yield accuracy["note"]
+        yield from remarks(Accuracy(**accuracy))
+
+
+def remarks(accuracy: Accuracy) -> Iterator[str]:
+    """To go below a table."""
+    verdict = "Exact for this model" if accuracy.exact else "An approximation"
+    beyond = accuracy.truncated_mass
+    cut = f"; a mass of {beyond:.1e} is left out" if beyond else ""
+    yield f"{verdict}, by {accuracy.method}; residual {accuracy.residual:.1e}{cut}."
+    if accuracy.note:
+        yield accuracy.note
 
 
 def _html_row(tag: str, cells: list[str]) -> str:

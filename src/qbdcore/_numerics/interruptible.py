@@ -15,12 +15,17 @@ def interruptible(function: Callable[..., Any], matrix: Any, *more: Any, **optio
     """The function must let go of the GIL. If interrupted, it runs on unheeded until it ends."""
     if matrix.size <= _SMALL:
         return function(matrix, *more, **options)
+    return in_a_thread(function, matrix, *more, **options)
+
+
+def in_a_thread(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Likewise, for a call of which no size tells whether it will be long."""
     outcome: Future[Any] = Future()
 
     def work() -> None:
         try:
             with serial_blas:
-                answer = function(matrix, *more, **options)
+                answer = function(*arguments, **options)
             outcome.set_result(answer)
         except BaseException as error:
             outcome.set_exception(error)

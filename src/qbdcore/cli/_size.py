@@ -39,9 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from qbdcore.models._template import Template
     from qbdcore.planning._measures import Target
     from qbdcore.planning._sizing import sized
-    from qbdcore.planning._template import Template
 
     picture = arguments.plot and Picture(arguments.plot)
     name, bounds = bounds_of(arguments.vary)

@@ -9,7 +9,7 @@ from typing import Any
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, units
 from qbdcore._solution import Solution, parts_of, usual_measures
-from qbdcore.planning._template import dotted, first_step
+from qbdcore.models._template import dotted, first_step
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _LAST_STEP = re.compile(

@@ -11,8 +11,8 @@ from qbdcore._errors import ModelError, QbdError
 from qbdcore._kernels.threads import one_thread
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, require_memory
+from qbdcore.models._template import Template
 from qbdcore.planning._measures import Measure, UnknownMeasure, usual_names
-from qbdcore.planning._template import Template
 
 Measures = Mapping[str, Callable[[Any], Any] | str] | Sequence[str] | None
 Point = tuple[Any, ...]

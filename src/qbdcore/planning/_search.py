@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 from qbdcore._errors import ModelError, QbdError, UnstableError
 from qbdcore._numerics import checks
 from qbdcore._solution import formatted
+from qbdcore.models._template import Template
 from qbdcore.planning._measures import Target, UnknownMeasure
-from qbdcore.planning._template import Template
 
 # Without bounds, a walk ends this many times from where it began,
 _REACH = 1e15

@@ -7,9 +7,9 @@ from typing import Any
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, units
+from qbdcore.models._template import Template
 from qbdcore.planning._measures import Target
 from qbdcore.planning._search import EndlessSearch, Search
-from qbdcore.planning._template import Template
 
 Until = Callable[[Any], object] | str | Sequence[Callable[[Any], object] | str]
 
@@ -139,14 +139,8 @@ def sized(
     method: str,
 ) -> Sizing:
     """Without an `end`, the one at which the targets bind."""
-    given: Any = until if isinstance(until, list | tuple) else [until]
     unit, began = units.of_model(model), time.perf_counter()
-    targets = [Target.parsed(each, unit) if isinstance(each, str) else each for each in given]
-    if not targets or not all(map(callable, targets)):
-        raise ModelError(
-            f"until is {checks.shown(until)}, but must be a function of a solution, or a target "
-            'such as "wait.p95 <= 20".'
-        )
+    targets = targets_of(until, unit)
     bounds = checks.pair("between", between, lambda n, x: x if x is None else checks.number(n, x))
     if not 1e-15 <= checks.number("rtol", rtol) <= 0.1:
         raise ModelError(f"rtol is {rtol}, but must be from 1e-15 to 0.1.")
@@ -166,6 +160,18 @@ def sized(
     units.remember(best.model, unit)
     end = next(name for name in _ENDS if _ENDS[name] == sign)
     return Sizing(parameter, best.value, end, best.model, best.solution, search.tried)
+
+
+def targets_of(until: Until, unit: str | None) -> list[Any]:
+    """Each as a predicate of a solution."""
+    given: Any = until if isinstance(until, list | tuple) else [until]
+    targets = [Target.parsed(each, unit) if isinstance(each, str) else each for each in given]
+    if not targets or not all(map(callable, targets)):
+        raise ModelError(
+            f"until is {checks.shown(until)}, but must be a function of a solution, or a target "
+            'such as "wait.p95 <= 20".'
+        )
+    return targets
 
 
 def _blame_phases(error: ModelError, model: Any) -> None:

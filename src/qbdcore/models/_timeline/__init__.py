@@ -1,0 +1,1 @@
+"""Models whose parameters change from one interval to the next."""
