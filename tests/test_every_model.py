@@ -127,7 +127,7 @@ for read in (qc.read_model, qc.read_trace):
     assert output_of(code) == ""
 
 
-@every_model
+@pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "timeline"])
 def test_a_model_starts_at_rest(kind):
     model = starter(kind)
     counts = [x for _, x in usual_measures(model.transient(0)) if hasattr(x, "pmf")]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-__all__ = ["distribution", "fit", "joint", "over_time", "sweep", "tail"]
+__all__ = ["distribution", "fit", "joint", "over_time", "sweep", "tail", "timeline"]
 
 _POINTS = 300
 _UNSEEN = 1e-3  # the mass that a picture on a linear scale may leave out at each end
@@ -335,6 +336,57 @@ def fit(fitted: Any, data: ArrayLike, *, ax: Axes | None = None) -> Axes:
     ax.loglog(t, 1 - np.searchsorted(values, t) / len(values), ".", markersize=4, label="data")
     ax.loglog(t, fitted.sf(t), label="fit")
     ax.set(xlabel="gap t" if is_stream else "t", ylabel="P(T > t)", ylim=(0.3 / len(values), 1.5))
+    return _finished(ax)
+
+
+def timeline(solution: Any, within: float | None = None, *, ax: Axes | None = None) -> Axes:
+    """The load and the servers of a timeline by interval, and on a second scale its service level.
+
+    Parameters
+    ----------
+    solution
+        Of a `Timeline`.
+    within : float, optional
+        The time of the service level. By default it is the share who are served at once.
+    ax : matplotlib.axes.Axes, optional
+        To draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those of the load and the servers.
+
+    Raises
+    ------
+    ModelError
+        If `solution` is not that of a timeline, or Matplotlib is missing.
+
+    Examples
+    --------
+    >>> import qbdcore as qc
+    >>> from matplotlib.figure import Figure
+    >>> desk = qc.Queue(arrivals=qc.Poisson(1), service=qc.Exponential(mean=1))
+    >>> day = qc.Timeline(desk, {"arrivals.rate": [2, 7], "servers": [3, 5]}, lengths=4)
+    >>> qc.plot.timeline(day.solve(), 0.5, ax=Figure().subplots()).get_xlabel()
+    'time'
+    """
+    if not hasattr(solution, "intervals"):
+        raise ModelError("only a timeline can be drawn so. Give the result of Timeline.solve().")
+    ax, spans = _axes(ax), solution.intervals
+    time = 0 if within is None else checks.number("within", within)
+    edges = [*(x.start for x in spans), solution.length]
+    if not np.isnan(solution.load):
+        ax.stairs([x.load for x in spans], edges, fill=True, alpha=0.3, label="load")
+    else:
+        ax.stairs([x.customers.mean() for x in spans], edges, fill=True, alpha=0.3, label="present")
+    ax.stairs([x.servers for x in spans], edges, baseline=None, color="C0", label="servers")
+    ax.set(xlabel="time", ylabel="erlangs and servers", xlim=(0, edges[-1]), ylim=(0, None))
+    with suppress(ModelError):  # a model whose customers cannot be followed
+        levels = [100 * x.service_level(time) if x.arrivals else np.nan for x in spans]
+        right = ax.twinx()
+        right.plot(np.convolve(edges, [0.5, 0.5], "valid"), levels, ".-", color="C1")
+        right.set_ylim(0, 102)
+        right.set_ylabel(f"% served within {time:.3g}" if time else "% served at once", color="C1")
     return _finished(ax)
 
 

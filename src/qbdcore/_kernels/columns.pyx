@@ -9,8 +9,10 @@ from qbdcore._kernels.dense cimport check_signals, flush_subnormals, restore_sub
 
 def advance_columns(
     const Py_ssize_t[::1] starts,
-    const Py_ssize_t[::1] targets,
+    const Py_ssize_t[::1] sources,
     const double[::1] chances,
+    const double[::1] leaving,
+    Py_ssize_t rise,
     const double[:, ::1] initial,
     const double[::1] paces,
     const double[::1] weights,
@@ -18,22 +20,26 @@ def advance_columns(
 ):
     """The sum of each column after k steps, times `weights[k]`, which add up to 1.
 
-    A step makes the moves in the compressed rows with their `chances`, times the column's pace.
-    The last states are dropped once every column has a `negligible` mass there.
+    The compressed rows hold the moves into each state, none from more than `rise` states before
+    it. Their `chances`, and those of `leaving` each state, are times the column's pace. The last
+    states are dropped once every column has a `negligible` mass there.
     """
-    cdef Py_ssize_t size = initial.shape[0], width = initial.shape[1], high = size
-    cdef Py_ssize_t step, reached, state, entry, c
+    cdef Py_ssize_t size = initial.shape[0], width = initial.shape[1], high = size, absorbing = 0
+    cdef Py_ssize_t step, state, entry, first, c
     cdef double[:, :, ::1] vectors = np.array([initial, np.zeros((size, width))])
     result = np.zeros((size, width))
     cdef double[:, ::1] sums = result
     cdef double *x = &vectors[0, 0, 0]
     cdef double *y = &vectors[1, 0, 0]
-    cdef double *total = &sums[0, 0]
     cdef const double *pace = &paces[0]
-    cdef double *source
-    cdef double *target
-    cdef double weight, chance, leaving, left = 1
+    cdef double *old
+    cdef double *new
+    cdef double *other
+    cdef double *total
+    cdef double weight, chance, leaves, left = 1
     cdef unsigned mode
+    while absorbing < size and leaving[absorbing] == 0:
+        absorbing += 1
     with nogil:
         mode = flush_subnormals()
         try:
@@ -41,26 +47,26 @@ def advance_columns(
                 while high and is_below(x + (high - 1) * width, width, negligible):
                     high -= 1
                     memset(x + high * width, 0, width * sizeof(double))
+                    memset(y + high * width, 0, width * sizeof(double))
                 # Once only absorbing states hold mass, the steps that are left change nothing.
-                weight = weights[step] if starts[high] else left
+                weight = weights[step] if high > absorbing else left
                 left -= weight
-                for c in range(high * width if weight else 0):
-                    total[c] += weight * x[c]
-                if not starts[high]:
-                    break
-                reached = high
-                for state in range(high):
-                    source, leaving = x + state * width, 0
-                    for entry in range(starts[state], starts[state + 1]):
-                        target, chance = y + targets[entry] * width, chances[entry]
-                        reached, leaving = max(reached, targets[entry] + 1), leaving + chance
-                        for c in range(width):
-                            target[c] += chance * pace[c] * source[c]
-                    target, leaving = y + state * width, min(leaving, 1)
+                for state in range(min(high + rise, size)):
+                    old, new, total = x + state * width, y + state * width, &sums[state, 0]
+                    first, leaves, other, chance = starts[state], leaving[state], old, 0
+                    if first < starts[state + 1]:  # most states have one move into them
+                        other, chance = x + sources[first] * width, chances[first]
                     for c in range(width):
-                        target[c] += (1 - leaving * pace[c]) * source[c]
-                memset(x, 0, high * width * sizeof(double))
-                x, y, high = y, x, reached
+                        total[c] += weight * old[c]
+                    for c in range(width):
+                        new[c] = (1 - leaves * pace[c]) * old[c] + chance * pace[c] * other[c]
+                    for entry in range(first + 1, starts[state + 1]):
+                        other, chance = x + sources[entry] * width, chances[entry]
+                        for c in range(width if sources[entry] < high else 0):
+                            new[c] += chance * pace[c] * other[c]
+                if high <= absorbing:
+                    break
+                x, y, high = y, x, min(high + rise, size)
                 check_signals()
         finally:
             restore_subnormals(mode)

@@ -9,13 +9,14 @@ from collections.abc import Sequence
 
 import qbdcore
 from qbdcore._errors import ModelError, QbdError, TooLargeError
-from qbdcore.cli import _fit, _models, _size, _solve, _sweep
+from qbdcore.cli import _fit, _models, _size, _solve, _staff, _sweep
 
 _FAILED, _BAD_INPUT = 1, 2
 # Each has `add_arguments` and `run`.
 _COMMANDS = {
-    "solve": (_solve, "print the steady state of a model"),
+    "solve": (_solve, "print the steady state of a model, or the course of a timeline"),
     "size": (_size, "find the smallest or largest value of a parameter that meets a target"),
+    "staff": (_staff, "find the servers that a timeline needs in each interval, and their shifts"),
     "sweep": (_sweep, "tabulate measures over a grid of parameters"),
     "fit": (_fit, "fit a column of a log, and print the fit as a block of a model file"),
     "models": (_models, "list the models, or print a starter file for one"),

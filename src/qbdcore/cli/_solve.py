@@ -1,4 +1,4 @@
-"""`qbdcore solve`: the steady state of a model."""
+"""`qbdcore solve`: the steady state of a model, or the course of a timeline."""
 
 import argparse
 from itertools import islice
@@ -31,6 +31,10 @@ def run(arguments: argparse.Namespace) -> None:
 def _draw(solution: Any, unit: str | None, picture: Picture) -> None:
     from qbdcore import plot
 
+    if hasattr(solution, "intervals"):
+        add_unit(plot.timeline(solution, ax=picture.panels(1)[0]).xaxis, unit)
+        picture.save()
+        return
     distributions = ((name, x) for name, x in usual_measures(solution) if hasattr(x, "ppf"))
     shown = dict(islice(distributions, MOST_PANELS // 2))
     if not shown:

@@ -19,6 +19,7 @@ from qbdcore.cli import _options
 from qbdcore.cli._picture import MOST_PANELS, Picture, add_unit
 from qbdcore.cli._settings import values_of
 from qbdcore.cli._workers import workers
+from qbdcore.files._intervals import column_files
 from qbdcore.files._model_file import model_call
 from qbdcore.files._model_units import in_model_unit
 from qbdcore.files._output import as_csv, replace, require_writable
@@ -93,6 +94,7 @@ def _journal(
     logs = [path for trace in traces_in(model) for path in trace.paths]
     varied = (values for name, values in grid.items() if name.endswith(".file"))
     logs += [arguments.file.parent / str(file) for values in varied for file in values]
+    logs += [arguments.file.parent / file for file in column_files(document)]
     logs = [path for pattern in logs for path in matching(pattern)]
     require_writable(arguments.out, [arguments.file, *logs])
     question = [document, list(map(_digest, logs)), list(grid), arguments.measure, arguments.method]

@@ -7,6 +7,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import qbdcore
 from qbdcore._call import OTHER_MODELS, Call, as_dict, as_list, type_name
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, units
+from qbdcore.files._intervals import column_values, flattened
 from qbdcore.files._model_units import KEY, UnitSettler, in_model_unit
 from qbdcore.files._text import read_text
 
@@ -26,7 +28,8 @@ def _by_type(names: str) -> dict[str, str]:
 MODELS = _by_type(
     "Queue Network PriorityQueue SpareParts ParallelQueues ServerFarm SlowdownQueue SetupQueue "
     "HeterogeneousQueue BreakdownQueue OnOffQueue SeparableQueue TransferLine ClosedTandem "
-    "PairedQueue ProductFormQueue QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
+    "PairedQueue ProductFormQueue QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type "
+    "Timeline"
 )
 _PARTS = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
@@ -139,12 +142,19 @@ def model_call(path: Path, document: Mapping[str, Any]) -> Call:
 
 
 def _part(file: UnitSettler, key: str, value: Any, usual_type: str | None = None) -> Any:
-    if isinstance(value, dict) and key not in _BY_NAME:
+    is_changes = isinstance(value, dict) and re.fullmatch(r"changes|scenarios\.\d+", key)
+    if isinstance(value, dict) and key not in _BY_NAME and not is_changes:
         table = _spelt_as(["type"], value, f"{file.path}, in {key}")
-        return _call(file, key, ({"type": usual_type} if usual_type else {}) | table, _PARTS)
+        if key == "model":
+            return _call(file, key, {"type": "queue"} | table, OTHER_MODELS | MODELS)
+        column = partial(column_values, file.path.parent, file.stated)
+        table = ({"type": usual_type} if usual_type else {}) | table
+        call = _call(file, key, table, _PARTS | {"column": column})
+        # A column is read at once, so that a sweep can reach into it as into a list.
+        return call.made({}) if call.make is column else call
     if isinstance(value, dict):
         make: Callable[..., Any] = as_dict
-        items = value
+        items = flattened(value) if is_changes else value
     elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
         make, items = as_list, {str(i): item for i, item in enumerate(value)}
     else:
@@ -193,7 +203,7 @@ def _call(file: UnitSettler, key: str, table: dict[str, Any], types: Mapping[str
         if parameter.default is parameter.empty and name not in given:
             raise ModelError(f"{place}: type {kind!r} needs the key {name!r}. Add it.")
     prefix = f"{key}." if key else ""
-    if kind != "trace":
+    if kind not in ("trace", "column"):
         given = {name: _part(file, prefix + name, x) for name, x in given.items()}
     file.parts[key] = Call(make, given, place)
     return file.parts[key]

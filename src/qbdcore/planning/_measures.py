@@ -174,6 +174,12 @@ class Target:
     def __call__(self, solution: Any) -> bool:
         return self.admits(self.measure(solution))
 
+    @property
+    def within(self) -> float | None:
+        """The time, if this is a service level."""
+        level = re.search(rf"service_level\( *({_NUMBER})", self.measure.text)
+        return float(level[1]) if level else None
+
     def admits(self, figure: float) -> bool:
         """Whether this value of its measure meets it."""
         return bool(_OPERATORS[self.relation](figure, self.bound))

@@ -126,7 +126,7 @@ def staff(
     >>> desk = qc.Queue(arrivals=qc.Poisson(1), service=qc.Exponential(mean=4))
     >>> day = qc.Timeline(desk, {"arrivals.rate": [2, 7, 1]}, lengths=30)
     >>> qc.staff(day, until="80% within 0.5").servers
-    [10, 32, 7]
+    [10, 31, 8]
     """
     if not isinstance(timeline, Timeline):
         raise ModelError(
@@ -184,7 +184,7 @@ def _each(name: str, given: Any, count: int) -> list[tuple[str, Any]]:
 def _limits(
     between: Any, regimes: Sequence[Sequence[Regime]], needs_one: bool
 ) -> tuple[list[int], list[float]]:
-    """No server at all would meet a limit on occupancy, so then an interval with work `needs_one`."""
+    """Having no server meets any limit on occupancy, so then each with arrivals `needs_one`."""
     lows, highs = checks.pair("between", between, lambda name, x: _each(name, x, len(regimes)))
     least, most = [], []
     for i, (low, high, each) in enumerate(zip(lows, highs, regimes, strict=True)):

@@ -38,6 +38,13 @@ class Uniformised:
         stays = (self.rate - self.totals) / self.rate
         return SlicedMatrix(*self.moves.compressed, 1 / self.rate, stays)
 
+    @cached_property
+    def _step(self) -> tuple[Indices, Indices, Floats, Floats, int]:
+        """As `advance_columns` takes it."""
+        into = (self.moves * (1 / self.rate)).transposed().merged()
+        rise = int((into.rows - into.columns).max(initial=0))
+        return *into.compressed, self.totals / self.rate, rise
+
     def advance(self, vector: Floats, time: float) -> tuple[Floats, Floats]:
         """The vector after this time, and its integral until then."""
         spent, left = np.zeros(len(vector)), time
@@ -45,7 +52,7 @@ class Uniformised:
             span, before = min(left, _SWEEP / self.rate), vector
             steps = PoissonSteps(span * self.rate, self._neglect)
             weights = np.array([steps.weights(0, steps.last + 1), steps.tails(steps.last + 1)])
-            vector, visits = self._swept(vector, weights)
+            vector, visits = self._swept(vector, weights, steps.first)
             spent, left = spent + visits / self.rate, left - span
             if left > 0 and self._has_settled(before, vector):
                 break
@@ -73,7 +80,6 @@ class Uniformised:
 
     def each(self, columns: Floats, times: Floats) -> Floats:
         """Each column after its own time. The absorbing states are best put first."""
-        starts, targets, rates = self.moves.compressed
         longest = left = float(times.max())
         negligible = self._neglect * columns.sum() / columns.size
         while left > 0 and (self.totals @ columns).any():
@@ -81,16 +87,18 @@ class Uniformised:
             steps = PoissonSteps(span * self.rate, self._neglect)
             weights, left = steps.weights(0, steps.last + 1), left - span
             columns = advance_columns(
-                starts, targets, rates / self.rate, np.ascontiguousarray(columns), times / longest,
-                weights, negligible / len(weights),
+                *self._step, np.ascontiguousarray(columns), times / longest, weights,
+                negligible / len(weights),
             )  # fmt: skip
         return columns
 
-    def _swept(self, vector: Floats, weights: Floats) -> Floats:
-        """For each row of weights, one for each number of steps, the weighted sum."""
-        sums, allowance = np.outer(weights[:, 0], vector), self._neglect / weights.shape[1]
+    def _swept(self, vector: Floats, weights: Floats, first: int = 0) -> Floats:
+        """For each row of weights by step, the weighted sum. Row 0 has none before `first`."""
+        sums, allowance = weights[:, :1] * vector, self._neglect * vector.sum() / weights.shape[1]
         stepper = Stepper(self._matrix, vector, most_threads.get())
-        stepper.advance(allowance * vector.sum(), weights[:, 1:].copy(), sums, None)
+        if first > 1:
+            stepper.advance(allowance, weights[1:, 1:first].copy(), sums[1:], None)
+        stepper.advance(allowance, weights[:, max(first, 1) :].copy(), sums, None)
         return sums
 
     @cached_property

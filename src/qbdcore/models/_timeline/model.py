@@ -257,7 +257,8 @@ def _checked(name: str, changes: Any) -> dict[str, Any]:
     """Each parameter's values as a tuple, or as the one number that is given."""
     if not hasattr(changes, "items"):
         raise ModelError(
-            f'{name} is {checks.shown(changes)}, but must be a mapping, such as {{"servers": [3, 5]}}.'
+            f"{name} is {checks.shown(changes)}, but must be a mapping, "
+            'such as {"servers": [3, 5]}.'
         )
     found: dict[str, Any] = {}
     for key, values in changes.items():

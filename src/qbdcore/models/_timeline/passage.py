@@ -48,12 +48,12 @@ class Stages:
         self._moves = 0
 
     def __call__(self, regime: Regime, top: int) -> Stage:
-        if (regime, top) not in self._kept:
+        if (stage := self._kept.get((regime, top))) is None:
             while self._moves > _KEPT_MOVES and len(self._kept) > 2:
                 self._moves -= len(self._kept.pop(next(iter(self._kept))).chain.moves.values)
-            self._kept[regime, top] = Stage(regime, top, self.neglect)
-            self._moves += len(self._kept[regime, top].chain.moves.values)
-        return self._kept[regime, top]
+            stage = self._kept[regime, top] = Stage(regime, top, self.neglect)
+            self._moves += len(stage.chain.moves.values)
+        return stage
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Stages, (self.shift_end, self.tolerance)

@@ -10,11 +10,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import expm
 
-from qbdcore._engine.description import EventChain
+from qbdcore._engine.description import ABANDON, FINISH, EventChain
 from qbdcore._engine.waiting_line import WaitingLine
 from qbdcore._errors import ModelError
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
 from qbdcore._numerics.graphs import reachable
+from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solvers.server_pool import ServerPool, state_count
 from qbdcore._types import Floats
@@ -24,6 +25,7 @@ from qbdcore.distributions._general import is_general, needs_a_fit
 from qbdcore.distributions._phase_type import chain_of
 from qbdcore.models._queue import Queue
 from qbdcore.models._timeline.regime import Regime
+from qbdcore.streams._process import ArrivalProcess
 from qbdcore.streams._stream import process_of
 
 _LONG_LINE = 10**6  # at which a function of the number present is taken to have its last value
@@ -39,14 +41,30 @@ class QueueRegime(Regime):
         super().__init__(model, closed, silent)
         self._source = process_of(model.arrivals)
         self._service = self.description.service.trimmed()
+        self._is_birth_death = self._service.size == 1 and not self._service.atom
 
     def chain(self, top: int) -> EventChain:
         """It may pass a capacity that has just fallen: those present stay."""
         queue, source = self.model, self._source.faster(0) if self.silent else self._source
+        what, mend = f"a line of {counted(top)}", "Use fewer servers, or a capacity or a patience."
+        require_memory(1000 * top * source.entries, what, mend)
         admissions = np.append(queue._admission.below(top), 0)
         admissions[queue._last or top :] = 0
+        if self._is_birth_death:
+            return self._birth_death(source, admissions)
         line = WaitingLine.of(self._service, self.servers, top, source)
         return line.fed_by(source, admissions, queue._speeds(top), queue._patience_rate)
+
+    def _birth_death(self, source: ArrivalProcess, admissions: Floats) -> EventChain:
+        """The same as from a `WaitingLine`, in a fifth of the time."""
+        size = len(admissions)
+        present, down = np.arange(size), SparseRates.shift(size, -1)
+        waiting, speeds = np.maximum(present - self.servers, 0), self.model._speeds(size - 1)
+        ending = (present - waiting) * self._service.exits[0] * (1 if speeds is None else speeds)
+        rates = {FINISH: ending, ABANDON: waiting * self.model._patience_rate}
+        events = {label: down.scaled_rows(x) for label, x in rates.items()}
+        counts = {"customers": present, "waiting": waiting}
+        return EventChain(present, events, counts, source, SparseRates.shift(size, 1), admissions)
 
     @property
     def lowest_top(self) -> int:
@@ -114,7 +132,7 @@ class QueueRegime(Regime):
         old, new, service = self.servers, following.servers, following._service
         if old == new:
             return columns
-        if service.size == 1 and not service.atom:  # a state is the number present
+        if following._is_birth_death:  # a state is the number present
             columns, present = columns.copy(), np.arange(1.0, len(columns))[:, None]
             for servers in range(old, new, -1) if shift_end == "finish" else ():
                 leaving = columns[1:] * np.minimum(present / servers, 1)

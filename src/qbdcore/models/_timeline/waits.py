@@ -118,7 +118,7 @@ class Cohort:
     def _integral(self, t: float) -> Floats:
         passage, stages, pieces = self.passage, self._course.stages, self._pieces(t)
         stage, edges = passage.stage, [*(u for u, _ in pieces), passage.length]
-        joining = stage.line(self._part)[0].joining.to_scipy().T
+        into = stage.line(self._part)[0].joining.transposed().to_scipy()
         # Those who arrive early enough meet no change.
         is_early = t < next(self._course.onward(self._interval))[1]
         first = edges[is_early]
@@ -141,7 +141,8 @@ class Cohort:
             if rules:
                 late = stage.steps.at(state, np.maximum(begins[1:] - first, 1e-300))
                 rows = np.vstack([spent, late * np.concatenate(weights)[:, None]])
-            return np.asarray(self._followed(joining @ rows.T, begins, begins + t).sum(axis=1))
+            joined = np.asarray(into @ rows.T)
+            return np.asarray(self._followed(joined, begins, begins + t).sum(axis=1))
 
         enough = max((nodes for *_, nodes in rules), default=0)
         found = by_rule(most := max(_FEW_NODES, enough // 16))
