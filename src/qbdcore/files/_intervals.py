@@ -26,7 +26,7 @@ def column_values(
     """Counts become rates if they are `per` a length of time. Times go into the model's unit."""
     # Here, since PyArrow takes longer to import than most models take to solve.
     from qbdcore.files._choice import ColumnChoice
-    from qbdcore.files._numbers import lengths_in
+    from qbdcore.files._numbers import counts, lengths
     from qbdcore.files._reading import ReadOptions
     from qbdcore.files._table import read_table
 
@@ -34,12 +34,17 @@ def column_values(
     choice = ColumnChoice(options, {"duration": checks.text("column", column)})
     cells = read_table(folder / checks.text("file", file), choice).column("duration")
     cells.require(~cells.missing(), "but every interval needs a value. Fill it in.")
-    values, own = lengths_in(cells, options.decimal, None)
-    values = values * checks.positive("scale", scale)
     if per is not None:
-        values = values / checks.positive("per", in_model_unit("lengths", per, model_unit))
-    elif own := own or options.unit or units.in_name(cells.name):
-        values = units.converted(values, own, units.required(model_unit, f"the column {column!r}"))
+        span = checks.positive("per", in_model_unit("lengths", per, model_unit))
+        values = counts(cells, options.decimal) / span
+    else:
+        values, own = lengths(
+            cells, options.unit or units.in_name(cells.name), options.decimal, None
+        )
+        if own:
+            target = units.required(model_unit, f"the column {column!r}")
+            values = units.converted(values, own, target)
+    values = values * checks.positive("scale", scale)
     return [int(x) if x.is_integer() and abs(x) < 2**53 else x for x in values.tolist()]
 
 

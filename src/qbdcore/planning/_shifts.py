@@ -107,7 +107,7 @@ def cheapest_cover(
     ]
     covers = np.array([_worked(*option, edges, is_periodic) for option in options], np.intp)
     covers = covers.reshape(len(options), len(lengths))
-    for i in np.flatnonzero((np.array(needed) > 0) & ~covers.any(axis=0)):
+    for i in np.flatnonzero((np.array(needed) > 0) & ~covers.any(axis=0)).tolist():
         raise ModelError(
             f"no shift is at work for the whole of interval {i}, from {edges[i]:g} to "
             f"{edges[i + 1]:g}, which needs {needed[i]} people. Add a start or a shift for it."

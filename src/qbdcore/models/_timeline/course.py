@@ -60,18 +60,18 @@ class Course:
     @cached_property
     def strands(self) -> bool:
         """Whether somebody may be left waiting with no server to come, and never give up."""
-        if not all(x.closed for x in (self.regimes if self.is_periodic else self.regimes[-1:])):
+        lasting = self.regimes if self.is_periodic else self.regimes[-1:]
+        if not all(x.closed for x in lasting):
+            return False
+        stages = [self.stages(x, top_for(x, 8, 0)) for x in lasting]
+        if all(
+            any((x.line(part)[0].moves.columns == GAVE_UP).any() for x in stages)
+            for part in range(lasting[0].classes) or [None]
+        ):
             return False
         last = self[len(self.regimes) - 1]
-        chain = last.stage.chain
-        if last.end @ chain.counts["waiting"].repeat(chain.source.phases) <= self.stages.tolerance:
-            return False
-        parts = range(last.regime.classes) or [None]
-        passages = self._passages if self.is_periodic else [last]
-        return not all(
-            any((x.stage.line(part)[0].moves.columns == GAVE_UP).any() for x in passages)
-            for part in parts
-        )
+        waiting = last.stage.chain.counts["waiting"].repeat(last.stage.chain.source.phases)
+        return bool(last.end @ waiting > self.stages.tolerance)
 
     def _add(self, top: int, start: Floats) -> None:
         i = len(self._passages)
@@ -85,8 +85,13 @@ class Course:
         self._passages.append(passage)
 
     def _extend(self, stop: int) -> None:
-        for regime in self.regimes[len(self._passages) : stop]:
-            self._add(*self._state_after(self._passages[-1], regime))
+        for i in range(len(self._passages), stop):
+            before, earlier, regime = self._passages[-1], self._earlier[i], self.regimes[i]
+            if earlier and earlier.regime is regime and earlier.follows is before.end:
+                self._passages.append(earlier)
+            else:
+                self._add(*self._state_after(before, regime))
+                self._passages[-1].follows = before.end
 
     def _state_after(self, passage: Passage, regime: Regime) -> tuple[int, Floats]:
         top = passage.top_after(regime)
@@ -94,7 +99,7 @@ class Course:
 
     def _first_state(self) -> tuple[int, Floats]:
         regime = self.regimes[0]
-        if self.start == "steady" and not regime.silent:
+        if self.start == "steady" and not (regime.silent and regime.can_close):
             top, state = regime.steady(self.stages.neglect)
             return max(top, top_for(regime, 8, 0)), state
         present = self.start if isinstance(self.start, int) else 0

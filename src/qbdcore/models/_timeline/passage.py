@@ -33,7 +33,6 @@ class Stage:
 
     def line(self, part: int | None) -> tuple[Line, Uniformised]:
         if part not in self._lines:
-            self.regime.require_waits()
             line = self.regime.line(self.chain, self.arrivals(part)[0], part)
             self._lines[part] = line, Uniformised(line.moves, self._neglect)
         return self._lines[part]
@@ -82,6 +81,7 @@ class Passage:
         self.stages, self.regime, self.length = stages, regime, length
         self.known: dict[Any, Any] = {}  # what has been found about its customers
         self.followed_for = 0  # the most intervals, from this one on, that any of that took
+        self.follows: Floats | None = None  # an `end` that is known to lead to its `start`
         description, allowed = regime.description, stages.tolerance / 2
         while True:
             self.top, stage = top, stages(regime, top)

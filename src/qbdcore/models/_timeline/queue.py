@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
@@ -83,7 +84,7 @@ class QueueRegime(Regime):
         return float(min(states, 1e100) * self._source.phases * (2 * phases + 2) * rate)
 
     def simplified(self) -> Regime:
-        service = {"service": Exponential(mean=self.model.service.mean())}
+        service: dict[str, Any] = {"service": Exponential(mean=self.model.service.mean())}
         return type(self)(Queue(**arguments_of(self.model) | service), self.closed, self.silent)
 
     @cached_property

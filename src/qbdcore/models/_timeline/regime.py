@@ -92,6 +92,10 @@ class Regime:
 
     def steady(self, tolerance: float) -> tuple[int, Floats]:
         """A top, and the steady state of the whole chain up to it."""
+        if self.silent:
+            raise ModelError(
+                'start is "steady", but the first interval has no arrivals. Use "empty".'
+            )
         state = steady_state(self.description, tolerance=tolerance).listed()
         return int(state.chain.levels[-1]), state.weights.ravel()
 

@@ -26,7 +26,7 @@ from qbdcore._types import Floats
 from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._moments import beyond_doubles
 from qbdcore.models._timeline.course import Course
-from qbdcore.models._timeline.regime import GAVE_UP, IN_LINE, SERVED, Line, Regime
+from qbdcore.models._timeline.regime import GAVE_UP, IN_LINE, SERVED, Line, Regime, resized
 
 ENDING = IN_LINE + 1  # after the three outcomes, the rate at which waits end
 _FEW_NODES = 48
@@ -46,6 +46,7 @@ class Cohort:
     @cached_property
     def split(self) -> tuple[float, float]:
         """Those who are served at once, and those who wait."""
+        self.passage.regime.require_waits()
         joined = self.passage.stage.line(self._part)[0].joining.flow_from(self.passage.spent)
         return float(joined[:IN_LINE].sum()), float(joined[IN_LINE:].sum())
 
@@ -87,6 +88,7 @@ class Cohort:
         """Each line from this interval on, its length, and how customers carry over into it."""
         stages, before = self._course.stages, None
         for i, (regime, length) in enumerate(self._course.onward(self._interval)):
+            regime.require_waits()
             self._met[i : i + 1] = [regime]
             stage = stages(regime, self.passage.top_after(regime)) if i else self.passage.stage
             line, steps = stage.line(self._part)
@@ -159,7 +161,8 @@ class Cohort:
             times = np.minimum(ends[active], now + length) - np.maximum(begins[active], now)
             columns, now = steps.each(carry(columns), np.maximum(times, 0)), now + length
             waiting = columns[IN_LINE:].sum(axis=0)
-            found[:, active] = columns[SERVED], columns[GAVE_UP], waiting, steps.totals @ columns
+            ending = steps.moves.times(1.0 * (np.arange(len(columns)) < IN_LINE))
+            found[:, active] = columns[SERVED], columns[GAVE_UP], waiting, ending @ columns
             going_on = ends[active] > now
             if waiting[going_on].sum() <= self._negligible:
                 found[IN_LINE:, active[going_on]] = 0
@@ -168,50 +171,75 @@ class Cohort:
         return found
 
     def _totals(self, order: int) -> Floats:
-        """Copy k of the line holds its customers weighted by (age / unit) ** k / k!.
-
-        Each copy then feeds the next, as the whole chain feeds the first while they arrive.
-        """
-        stage, neglect = self.passage.stage, self._course.stages.neglect
-        unit, total, blocks = 1 / stage.steps.rate, 0.0, np.zeros((0, order))
+        """Copy k of the line holds its customers weighted by (age / unit) ** k / k!."""
+        unit, neglect = 1 / self.passage.stage.steps.rate, self._course.stages.neglect
+        blocks, total = self._own_interval(order, unit)
         for i, (line, steps, length, carry) in enumerate(self._lines()):
-            size, waits = line.moves.size, np.arange(line.moves.size) >= IN_LINE
-            moves = SparseRates.identity(order).kron(line.moves)
-            moves += SparseRates.shift(order, 1).kron(SparseRates.diagonal(waits / unit))
-            totals = np.tile(steps.totals, order)
-            if i:
-                blocks = carry(blocks)
-                blocks[:IN_LINE, 1:] = blocks[SERVED] = 0
-                vector, span, first = blocks.T.ravel(), length, 0
-            else:
-                span, first = self.passage.length, stage.chain.moves.size
-                whole, delayed = first + moves.size, line.joining.columns != SERVED
-                moves = moves.placed(first, first, whole) + stage.chain.moves.placed(0, 0, whole)
-                moves += (line.joining.where(delayed) * (1 / self.admitted)).placed(0, first, whole)
-                totals = np.append(stage.steps.totals, totals)
-                vector = np.append(self.passage.start, np.zeros(order * size))
-            if span < math.inf:
-                # The served are not counted here. Letting them go keeps the chain stepping.
-                totals[first + SERVED] = 1 / unit
-                vector, spent = Uniformised(moves, neglect, totals).advance(vector, span)
-                blocks = vector[first:].reshape(order, size).T
-                total += spent[-size:][waits].sum()
-            if blocks[IN_LINE:, 0].sum() <= neglect:
-                break
+            blocks = carry(blocks)
+            blocks[SERVED] = blocks[GAVE_UP, 1:] = 0
             if length == math.inf:
                 gave_up, rest = _drained(line, blocks[IN_LINE:], unit)
                 blocks[GAVE_UP, 0], total = blocks[GAVE_UP, 0] + gave_up, total + rest
+                break
+            if i:
+                moves, totals = _ageing(steps, order, unit)
+                end, spent = Uniformised(moves, neglect, totals).advance(blocks.T.ravel(), length)
+                blocks = end.reshape(order, -1).T
+                total += spent.reshape(order, -1)[-1, IN_LINE:].sum()
+            if blocks[IN_LINE:, 0].sum() <= neglect:
+                break
         power = math.prod(k * unit for k in range(2, order + 1)) * total
         if not power < math.inf:
             raise beyond_doubles(f"moment {order}")
-        return self.admitted * np.array([blocks[GAVE_UP, 0], power])
+        return np.asarray([blocks[GAVE_UP, 0], power]) * self.admitted
+
+    def _own_interval(self, order: int, unit: float) -> tuple[Floats, float]:
+        """For each customer, the copies at the interval's end, and the integral of the last."""
+        stage, neglect, length = (
+            self.passage.stage,
+            self._course.stages.neglect,
+            self.passage.length,
+        )
+        line, steps = stage.line(self._part)
+        joining = line.joining.where(line.joining.columns != SERVED) * (1 / self.admitted)
+        # Nobody waits longer than this span, so those who come before it meet no change.
+        span, everybody = (
+            min(length / 16, 500 * unit),
+            joining.flow_from(self.passage.spent)[:, None],
+        )
+        while span < length and steps.each(everybody, np.array([span]))[IN_LINE:].sum() > neglect:
+            span = min(4 * span, length)
+        state, spent = self.passage.until(length - span)
+        early = np.outer(joining.flow_from(spent)[IN_LINE:], np.arange(order) == 0)
+        gave_up, total = _drained(line, early, unit)
+
+        # The whole chain feeds the first copy.
+        moves, totals = _ageing(steps, order, unit)
+        first, size = len(state), len(state) + moves.size
+        parts = [stage.chain.moves.placed(0, 0, size), joining.placed(0, first, size)]
+        both = SparseRates.total([*parts, moves.placed(first, first, size)])
+        end, spent = Uniformised(both, neglect, np.append(stage.steps.totals, totals)).advance(
+            resized(state, size), span
+        )
+        blocks = end[first:].reshape(order, -1).T
+        blocks[GAVE_UP, 0] += gave_up
+        return blocks, total + float(spent[first:].reshape(order, -1)[-1, IN_LINE:].sum())
+
+
+def _ageing(line: Uniformised, order: int, unit: float) -> tuple[SparseRates, Floats]:
+    """The moves of the copies of a line, of which each feeds the next; and their total rates."""
+    feeding = SparseRates.diagonal((np.arange(line.moves.size) >= IN_LINE) / unit)
+    moves = SparseRates.identity(order).kron(line.moves) + SparseRates.shift(order, 1).kron(feeding)
+    totals = np.tile(line.totals, order)
+    totals[SERVED] = 1 / unit  # they are not counted, and this keeps a closed line stepping
+    return moves, totals
 
 
 def _drained(line: Line, blocks: Floats, unit: float) -> tuple[float, float]:
     """With no more changes: those who give up, and the integral of the last copy."""
     inside = range(IN_LINE, line.moves.size)
     ends = line.moves.block(inside, range(IN_LINE))
-    if not len(ends.values):  # nobody can leave, and `solve` has seen that next to none are here
+    if not (blocks.any() and ends.values.any()):  # `solve` has seen that next to none are stuck
         return 0.0, 0.0
     solver = m_matrix_solver(line.moves.block(inside, inside), ends.row_sums())
     total, remaining = 0.0, np.full(len(inside), unit)
@@ -253,13 +281,25 @@ class TimelineWait(Duration):
     def _std(self) -> float:
         return math.sqrt(max(self._moment(2) - self._moment(1) ** 2, 0))
 
+    def _quantiles(self, below: Floats, above: Floats) -> Floats:
+        if ((above > 0) & (above < self._unseen)).any():
+            raise ConvergenceError(
+                f"a tail of {above[above > 0].min():.3g} is within the error of this timeline. "
+                f"Ask for one of at least {self._unseen:.3g}, or solve it with a smaller tol."
+            )
+        return super()._quantiles(below, above)
+
+    @property
+    def _unseen(self) -> float:
+        return 50 * self._cohorts[0].passage.stages.tolerance
+
     def _transform(self, s: complex) -> complex:
         if s.real < 0:
             raise ConvergenceError(
                 f"s is {s}, and the far tail of a timeline's wait is not known well enough for "
                 "that. Take s with a real part of 0 or more."
             )
-        end = min(self.isf(1e-11), 30 / s.real if s.real else math.inf)
+        end = min(self.isf(self._unseen), 30 / s.real if s.real else math.inf)
         tail, error = quad(
             lambda x: s * cmath.exp(-s * x) * self.sf(x), 0, end, limit=200, complex_func=True
         )
