@@ -119,6 +119,11 @@ def test_a_long_interval_settles():
     close(day.wait.mean(), steady.wait.mean(), 1e-6)
 
 
+def test_a_period_near_its_limit_is_found():
+    day = qc.Timeline(MM1, {"arrivals.rate": 0.97}, lengths=[1, 2], start="periodic").solve()
+    close(day.customers.mean(), 0.97 / 0.03, 1e-8)
+
+
 def test_a_period_is_what_many_days_lead_to():
     rates, servers = [1, 4, 2], [2, 3, 1]
     queue = qc.Queue(arrivals=qc.Poisson(1), service=qc.Erlang(2, mean=0.7))
@@ -135,6 +140,12 @@ def test_a_period_with_too_much_work_gives_both_amounts(shift_end, most):
     changes = {"arrivals.rate": [3, 4], "servers": [3, 1]}
     with pytest.raises(qc.UnstableError, match=f"7 customers arrive.* finish {most}\\."):
         qc.Timeline(MM1, changes, lengths=1, start="periodic", shift_end=shift_end).solve()
+
+
+def test_another_model_with_too_much_work_gives_both_amounts():
+    model = qc.SetupQueue(arrival_rate=1, service_rate=1, setup_rate=1, servers=2)
+    with pytest.raises(qc.UnstableError, match=r"5 customers arrive.* finish 4\."):
+        qc.Timeline(model, {"arrival_rate": [3, 2]}, lengths=1, start="periodic").solve()
 
 
 def test_scenarios_pool_their_customers():

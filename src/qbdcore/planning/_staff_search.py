@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from qbdcore._errors import ModelError, UnstableError
+from qbdcore._errors import ConvergenceError, ModelError, UnstableError
 from qbdcore._numerics.progress import Progress
 from qbdcore._solution import formatted
 from qbdcore.models._timeline.course import Course
@@ -58,7 +58,7 @@ class Trial:
     def is_solvable(self) -> bool:
         try:
             return not any(course[0] and course.strands for course in self.courses)
-        except UnstableError:
+        except (UnstableError, ConvergenceError):  # at its limit, or too near to tell
             return False
 
     def solution(self, interval: int | None) -> SpanSolution:

@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import count, pairwise
+from itertools import count
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
-from qbdcore._errors import ConvergenceError, ModelError
+from qbdcore._errors import ModelError
 from qbdcore._types import Floats
 from qbdcore.models._timeline.passage import Passage, Stages, top_for
+from qbdcore.models._timeline.period import fixed_point, never_settles
 from qbdcore.models._timeline.regime import GAVE_UP, Regime, resized
 
-_MOST_ROUNDS, _KRYLOV_SIZE = 30, 300
+_MOST_ROUNDS = 30
 
 
 class Course:
@@ -118,7 +118,7 @@ class Course:
         return top, np.outer(shares, chain.source.stationary).ravel()
 
     def _find_period(self) -> None:
-        """A day that forgets its start needs only to be run again. Another is solved by GMRES."""
+        """A day that forgets its start needs only to be run again. Another is a fixed point."""
         first, last = self.regimes[0], self._earlier[-1]
         first.require_stable(
             list(zip(self.regimes, self.lengths, strict=True)), self.stages.shift_end
@@ -136,35 +136,9 @@ class Course:
                 self.residual = residual
                 return
             if residual > before / 100:
-                top, state, residual = *self._fixed_point(), 0.0
+                top, state, residual = self._passages[0].top, fixed_point(self._passages), 0.0
         self._passages = []
-        raise ConvergenceError(
-            f"after {_MOST_ROUNDS} rounds a period still does not end as it starts. It may have "
-            'more work than it can do: add servers, or use start="empty".'
-        )
-
-    def _fixed_point(self) -> tuple[int, Floats]:
-        """Of the period with its present cuts. What they lose goes back to the latest start."""
-        stages, guess = [x.stage for x in self._passages], self._passages[0].start
-
-        def after_a_period(vector: Floats) -> Floats:
-            changes = pairwise([*stages, stages[0]])
-            for (stage, following), length in zip(changes, self.lengths, strict=True):
-                vector = self.stages.carried(
-                    stage.steps.advance(vector, length)[0], stage, following
-                )
-            return vector
-
-        def excess(vector: Floats) -> Floats:
-            # The window that follows the mass knows no signs.
-            moved = after_a_period(np.maximum(vector, 0)) - after_a_period(np.maximum(-vector, 0))
-            return np.asarray(vector - moved + moved.sum() * guess)
-
-        operator = LinearOperator((len(guess), len(guess)), excess, dtype=float)
-        enough = self.stages.tolerance / (10 * math.sqrt(len(guess)))
-        found = gmres(operator, guess, guess, rtol=0, atol=enough, restart=_KRYLOV_SIZE, maxiter=2)
-        state = np.maximum(found[0], 0)
-        return self._passages[0].top, state / state.sum()
+        raise never_settles()
 
 
 def _distance(first: Floats, second: Floats) -> float:

@@ -58,10 +58,10 @@ class Stages:
         return Stages, (self.shift_end, self.tolerance)
 
     def carried(self, vector: Floats, stage: Stage, following: Stage) -> Floats:
-        """The whole chain's distribution, just after a change."""
+        """The whole chain's distribution just after a change; or a column for each of several."""
         rows = vector.reshape(stage.chain.size, -1)
         rows = stage.regime.carry(rows, following.regime, self.shift_end)
-        return resized(rows, following.chain.size).ravel()
+        return resized(rows, following.chain.size).reshape(-1, *vector.shape[1:])
 
 
 def top_for(regime: Regime, height: float, highest: int) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -14,7 +13,6 @@ from scipy.linalg import expm
 from qbdcore._engine.description import ABANDON, FINISH, EventChain
 from qbdcore._engine.waiting_line import WaitingLine
 from qbdcore._errors import ModelError
-from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
 from qbdcore._numerics.graphs import reachable
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
@@ -25,7 +23,7 @@ from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._general import is_general, needs_a_fit
 from qbdcore.distributions._phase_type import chain_of
 from qbdcore.models._queue import Queue
-from qbdcore.models._timeline.regime import Regime
+from qbdcore.models._timeline.regime import Regime, require_less, stationary_vector
 from qbdcore.streams._process import ArrivalProcess
 from qbdcore.streams._stream import process_of
 
@@ -121,13 +119,8 @@ class QueueRegime(Regime):
             for x, length in day
             if not x.silent and x.model._last is None
         )
-        most = _most_served(day, shift_end)
-        if offered > HIGHEST_LOAD * most:
-            raise unstable(
-                offered / most if most else math.inf,
-                f"{offered:.6g} customers arrive in each period, and its servers can finish "
-                f"{most:.6g}. Add servers, or set a capacity or a patience.",
-            )
+        mend = "Add servers, or set a capacity or a patience."
+        require_less(offered, _most_served(day, shift_end), mend)
 
     def carry(self, columns: Floats, following: QueueRegime, shift_end: str) -> Floats:
         old, new, service = self.servers, following.servers, following._service
@@ -214,6 +207,5 @@ def _most_served(day: Sequence[tuple[QueueRegime, float]], shift_end: str) -> fl
             change[-1, k] = added * (shift_end == "requeue")
         pace = 1 if speeds.constant else speeds.at(_LONG_LINE)
         period = period @ expm(rates * pace * length) @ change
-    equations = np.column_stack([np.eye(k) - period[:k, :k], np.ones(k)])
-    phases = np.linalg.lstsq(equations.T, np.append(period[-1, :k], day[0][0].servers), None)[0]
+    phases = stationary_vector(period[:k, :k], period[-1, :k], day[0][0].servers)
     return float(phases @ period[:k, k] + period[-1, k])

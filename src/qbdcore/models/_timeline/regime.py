@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import expm
 
 from qbdcore._engine.description import EventChain
 from qbdcore._engine.model import Model
 from qbdcore._engine.steady import steady_state
 from qbdcore._engine.tagged import drained, own_abandonment
 from qbdcore._errors import ModelError
+from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
+from qbdcore._numerics.memory import require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices
 
@@ -101,6 +104,24 @@ class Regime:
 
     def require_stable(self, day: Sequence[tuple[Any, float]], shift_end: str) -> None:
         """Raise UnstableError if these regimes, for these lengths, cannot repeat for ever."""
+        if self.description.last is not None or not all(x.description.repeats for x, _ in day):
+            return
+        period = reduce(np.matmul, (expm(x._far_up() * length) for x, length in day))
+        rises, falls = stationary_vector(period[:-2, :-2], 0, 1) @ period[:-2, -2:]
+        require_less(rises, falls, "Lower the load.")
+
+    def _far_up(self) -> Floats:
+        """The generator of the repeating levels' phases, with two columns for the rises and falls."""
+        chain, level = self.chain(self.description.short_top), self.description.first_repeating
+        first, stop = chain.edges[level : level + 2]
+        moves = chain.moves.block(range(first, stop), range(chain.moves.size))
+        changes, phases = np.divmod(moves.columns - first, size := stop - first)
+        require_memory(100 * size**2, f"a period with {size} phases", 'Use start="empty".')
+        rates = SparseRates(moves.rows, phases, moves.values, (size + 2, size + 2)).dense()
+        rates -= np.diag(rates.sum(axis=1))
+        for column, steps in ((-2, changes), (-1, -changes)):
+            rates[:size, column] = (moves * np.maximum(steps, 0)).row_sums()
+        return rates
 
     def carry(self, columns: Floats, following: Any, shift_end: str) -> Floats:
         """From a row for each of the system's states, the rows of the following regime's."""
@@ -161,6 +182,22 @@ class Regime:
         system[after] = 0
         carried[SERVED] += system.sum(axis=0)
         return carried
+
+
+def require_less(offered: float, most: float, mend: str) -> None:
+    if offered > HIGHEST_LOAD * most:
+        raise unstable(
+            offered / most if most else np.inf,
+            f"{offered:.6g} customers arrive in each period, and its servers can finish "
+            f"{most:.6g}. {mend}",
+        )
+
+
+def stationary_vector(period: Floats, added: Floats | float, total: float) -> Floats:
+    """The x with this total for which x @ period + added is x again."""
+    size = len(period)
+    equations = np.vstack([np.eye(size) - period.T, np.ones(size)])
+    return np.asarray(np.linalg.lstsq(equations, np.append(added + np.zeros(size), total), None)[0])
 
 
 def resized(rows: Floats, size: int) -> Floats:
