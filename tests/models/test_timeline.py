@@ -200,7 +200,7 @@ def test_another_model_carries_its_states_over():
     assert "servers_working.mean" in day.to_frame()
     with pytest.raises(qc.ModelError, match="cannot follow a customer"):
         day.service_level(1)
-    with pytest.raises(qc.ModelError, match="number of servers .* changes in interval 1"):
+    with pytest.raises(qc.ModelError, match=r"number of servers .* changes in interval 1"):
         qc.Timeline(model, {"servers": [3, 4]}, lengths=1)
 
 

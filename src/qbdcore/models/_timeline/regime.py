@@ -111,7 +111,7 @@ class Regime:
         require_less(rises, falls, "Lower the load.")
 
     def _far_up(self) -> Floats:
-        """The generator of the repeating levels' phases, with two columns for the rises and falls."""
+        """The generator of the repeating phases, with two more columns: the rises and falls."""
         chain, level = self.chain(self.description.short_top), self.description.first_repeating
         first, stop = chain.edges[level : level + 2]
         moves = chain.moves.block(range(first, stop), range(chain.moves.size))
