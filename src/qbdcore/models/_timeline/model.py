@@ -24,7 +24,7 @@ from qbdcore.models._timeline.solution import TimelineSolution
 Changes = dict[str, tuple[Any, ...]]
 
 _ARRIVAL_RATES = ("arrivals.rate", "arrival_rate")
-_MOST_EFFORT = 4e10  # products: some seconds, since the window leaves most of them out
+_MOST_EFFORT = 6e9  # products: about ten seconds
 _SIMPLIFIED = (
     "The service is replaced by an exponential one of the same mean, since its phases would take "
     'long to follow at so many servers. method="exact" follows them.'

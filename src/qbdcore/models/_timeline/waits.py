@@ -161,7 +161,7 @@ class Cohort:
             times = np.minimum(ends[active], now + length) - np.maximum(begins[active], now)
             columns, now = steps.each(carry(columns), np.maximum(times, 0)), now + length
             waiting = columns[IN_LINE:].sum(axis=0)
-            ending = steps.moves.times(1.0 * (np.arange(len(columns)) < IN_LINE))
+            ending = steps.moves.times(resized(np.ones(IN_LINE), len(columns)))
             found[:, active] = columns[SERVED], columns[GAVE_UP], waiting, ending @ columns
             going_on = ends[active] > now
             if waiting[going_on].sum() <= self._negligible:
@@ -191,7 +191,7 @@ class Cohort:
         power = math.prod(k * unit for k in range(2, order + 1)) * total
         if not power < math.inf:
             raise beyond_doubles(f"moment {order}")
-        return np.asarray([blocks[GAVE_UP, 0], power]) * self.admitted
+        return np.asarray(self.admitted * np.array([blocks[GAVE_UP, 0], power]))
 
     def _own_interval(self, order: int, unit: float) -> tuple[Floats, float]:
         """For each customer, the copies at the interval's end, and the integral of the last."""
@@ -261,11 +261,11 @@ class TimelineWait(Duration):
 
     def _share(self, outcome: int, x: Floats) -> Floats:
         found = [sum(each.after(t)[outcome] for each in self._cohorts) for t in x.tolist()]
-        return np.array(found) / self._admitted
+        return np.asarray(np.divide(found, self._admitted))
 
     def _pdf(self, x: Floats) -> Floats:
         found = [sum(each.density(t) for each in self._cohorts) for t in x.tolist()]
-        return np.array(found) / self._admitted
+        return np.asarray(np.divide(found, self._admitted))
 
     def _cdf(self, x: Floats) -> Floats:
         if self._admitted == math.inf:
