@@ -38,7 +38,7 @@ def _has_a_line(solution: SpanSolution) -> bool:
     return max(solution.waiting.sf(0), solution.blocking_probability) > _NOBODY
 
 
-class Trial:
+class StaffTrial:
     """Some servers for each interval, with a course for each scenario."""
 
     def __init__(self, goal: Goal, courses: list[Course]) -> None:
@@ -48,11 +48,13 @@ class Trial:
     def servers(self, interval: int) -> int:
         return int(self.courses[0].regimes[interval].servers)
 
-    def changed(self, interval: int, servers: int) -> Trial:
+    def changed(self, interval: int, servers: int) -> StaffTrial:
         if servers == self.servers(interval):
             return self
         pairs = zip(self.courses, self._goal.regimes(interval, servers), strict=True)
-        return Trial(self._goal, [course.changed(interval, regime) for course, regime in pairs])
+        return StaffTrial(
+            self._goal, [course.changed(interval, regime) for course, regime in pairs]
+        )
 
     @cached_property
     def is_solvable(self) -> bool:
@@ -86,7 +88,7 @@ class Trial:
                 return
             yield (interval - back) % self.count
 
-    def later(self, interval: int, other: Trial) -> Iterator[int]:
+    def later(self, interval: int, other: StaffTrial) -> Iterator[int]:
         """The intervals after this one, until both trials are in the same state."""
         stop = interval + self.count if self.courses[0].is_periodic else self.count
         for i in (i % self.count for i in range(interval + 1, stop)):
@@ -98,11 +100,11 @@ class Trial:
 class StaffSearch:
     """`best` is the latest trial to be accepted."""
 
-    def __init__(self, goal: Goal, first: Trial, least: Sequence[int], most: Sequence[float]):
+    def __init__(self, goal: Goal, first: StaffTrial, least: Sequence[int], most: Sequence[float]):
         self._goal, self.best, self._least, self._most = goal, first, least, most
         self._intervals = range(first.count)
 
-    def run(self, as_a_whole: bool) -> Trial:
+    def run(self, as_a_whole: bool) -> StaffTrial:
         with Progress("Staffing", 2 * self.best.count) as progress:
             self._make_solvable()
             for interval in self._intervals:
@@ -136,7 +138,7 @@ class StaffSearch:
             self.best = self._with(i, math.floor(self.best.servers(i) * factor) + 1)
         return bool(intervals)
 
-    def _with(self, interval: int, servers: float) -> Trial:
+    def _with(self, interval: int, servers: float) -> StaffTrial:
         """The best so far, with as near to these servers as the limits allow."""
         return self.best.changed(
             interval, int(min(max(servers, self._least[interval]), self._most[interval]))
@@ -181,7 +183,7 @@ class StaffSearch:
         margin = (self.best.servers(like) - other) / math.sqrt(other)
         return round(load + min(max(margin, -math.sqrt(load) / 2), 6) * math.sqrt(load))
 
-    def _is_futile(self, trial: Trial, span: int | None) -> bool:
+    def _is_futile(self, trial: StaffTrial, span: int | None) -> bool:
         """Whether more servers cannot help, since nobody waits for one."""
         if not trial.is_solvable or _has_a_line(solution := trial.solution(span)):
             return False
@@ -246,7 +248,7 @@ class StaffSearch:
                 if tried == self.best.count:
                     return
 
-    def _holds(self, trial: Trial, interval: int, as_a_whole: bool) -> bool:
+    def _holds(self, trial: StaffTrial, interval: int, as_a_whole: bool) -> bool:
         if as_a_whole:
             return trial.meets(None)
         return (

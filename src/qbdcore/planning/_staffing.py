@@ -17,7 +17,7 @@ from qbdcore.models._timeline.regime import Regime
 from qbdcore.models._timeline.solution import TimelineSolution
 from qbdcore.planning._shifts import Assignment, Shift, cheapest_cover
 from qbdcore.planning._sizing import Until, targets_of
-from qbdcore.planning._staff_search import Goal, StaffSearch, Trial, is_occupancy
+from qbdcore.planning._staff_search import Goal, StaffSearch, StaffTrial, is_occupancy
 
 _ROUNDING = 1e-9  # so that 14 / 0.7 is 20
 
@@ -152,7 +152,7 @@ def staff(
     goal = Goal(
         targets, share, lambda i, n: [x.regime(i, simplified, servers=n) for x in schedules]
     )
-    best = StaffSearch(goal, Trial(goal, courses), least, most).run(as_a_whole)
+    best = StaffSearch(goal, StaffTrial(goal, courses), least, most).run(as_a_whole)
 
     servers = [best.servers(i) for i in range(count)]
     people = [math.ceil(n / (1 - x) - _ROUNDING) for n, x in zip(servers, lost, strict=True)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from qbdcore._errors import ModelError
 from qbdcore._types import Floats
-from qbdcore.models._timeline.passage import Passage, Stages, top_for
+from qbdcore.models._timeline.passage import IntervalPassage, Stages, top_for
 from qbdcore.models._timeline.period import fixed_point, never_settles
 from qbdcore.models._timeline.regime import GAVE_UP, Regime, resized
 
@@ -27,12 +27,12 @@ class Course:
         regimes: Sequence[Regime],
         lengths: Sequence[float],
         start: str | int,
-        earlier: Sequence[Passage | None] = (),
+        earlier: Sequence[IntervalPassage | None] = (),
     ) -> None:
         self.stages, self.regimes, self.lengths, self.start = stages, regimes, lengths, start
         self.is_periodic, self.residual = start == "periodic", 0.0
         self._earlier = list(earlier) or [None] * len(regimes)
-        self._passages: list[Passage] = []
+        self._passages: list[IntervalPassage] = []
 
     def changed(self, interval: int, regime: Regime) -> Course:
         regimes = [*self.regimes[:interval], regime, *self.regimes[interval + 1 :]]
@@ -42,7 +42,7 @@ class Course:
             course._passages = self._passages[:interval]
         return course
 
-    def __getitem__(self, interval: int) -> Passage:
+    def __getitem__(self, interval: int) -> IntervalPassage:
         if not self._passages and self.is_periodic:
             self._find_period()
         elif not self._passages:
@@ -81,7 +81,7 @@ class Course:
             and passage.regime is regime
             and _distance(passage.start, start) <= self.stages.tolerance / 2
         ):
-            passage = Passage(self.stages, regime, top, start, self.lengths[i])
+            passage = IntervalPassage(self.stages, regime, top, start, self.lengths[i])
         self._passages.append(passage)
 
     def _extend(self, stop: int) -> None:
@@ -93,7 +93,7 @@ class Course:
                 self._add(*self._state_after(before, regime))
                 self._passages[-1].follows = before.end
 
-    def _state_after(self, passage: Passage, regime: Regime) -> tuple[int, Floats]:
+    def _state_after(self, passage: IntervalPassage, regime: Regime) -> tuple[int, Floats]:
         top = passage.top_after(regime)
         return top, self.stages.carried(passage.end, passage.stage, self.stages(regime, top))
 

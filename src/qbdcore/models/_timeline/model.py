@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -210,9 +211,9 @@ class Schedule:
         }
         model = self._template(values | zeros)
         closed, silent = "servers" in zeros, any(name in zeros for name in _ARRIVAL_RATES)
-        if hasattr(model, "_regime"):
-            return model._regime(closed, silent)  # type: ignore[no-any-return]
-        return (QueueRegime if isinstance(model, Queue) else Regime)(model, closed, silent)
+        usual = partial(QueueRegime if isinstance(model, Queue) else Regime, model)
+        regime: Regime = getattr(model, "_regime", usual)(closed, silent)
+        return regime
 
 
 def schedules_of(timeline: Timeline) -> list[Schedule]:

@@ -70,7 +70,7 @@ def top_for(regime: Regime, height: float, highest: int) -> int:
     return int(min(top, max(regime.description.last or math.inf, highest)))
 
 
-class Passage:
+class IntervalPassage:
     """The whole chain's distribution at the `start` and the `end`, and the time `spent` in each
     state. `lost` bounds the sum of the errors that the interval adds to the probabilities.
     """

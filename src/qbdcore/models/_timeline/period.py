@@ -13,14 +13,14 @@ from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_stationary import class_distributions
 from qbdcore._numerics.transient.uniformised import Uniformised
 from qbdcore._types import Floats
-from qbdcore.models._timeline.passage import Passage
+from qbdcore.models._timeline.passage import IntervalPassage
 
 # GMRES is given the first many steps. Then, if that takes at most so many products, the period's
 # matrix is formed, in blocks of rows.
 _FEW_STEPS, _MANY_STEPS, _MOST_PRODUCTS, _BLOCK = 30, 300, 2e10, 32
 
 
-def fixed_point(passages: Sequence[Passage]) -> Floats:
+def fixed_point(passages: Sequence[IntervalPassage]) -> Floats:
     stages, guess = [x.stage for x in passages], passages[0].start
     size, settings = len(guess), passages[0].stages
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +20,7 @@ from qbdcore._types import Floats
 from qbdcore.distributions._count import Count, count_of
 from qbdcore.distributions._duration import Duration
 from qbdcore.models._timeline.course import Course
-from qbdcore.models._timeline.passage import Passage
+from qbdcore.models._timeline.passage import IntervalPassage
 from qbdcore.models._timeline.regime import SERVED
 from qbdcore.models._timeline.waits import Cohort, TimelineWait
 
@@ -57,7 +57,7 @@ class SpanSolution(WaitingSolution):
         self._set(_courses=courses, _span=span, _part=part)
 
     @cached_property
-    def _passages(self) -> list[Passage]:
+    def _passages(self) -> list[IntervalPassage]:
         return [course[i] for course in self._courses for i in self._span]
 
     @cached_property
@@ -94,11 +94,11 @@ class SpanSolution(WaitingSolution):
 
     @cached_property
     def customers(self) -> Count:
-        return self.__getattr__("customers")  # type: ignore[no-any-return]
+        return cast(Count, self.__getattr__("customers"))
 
     @cached_property
     def waiting(self) -> Count:
-        return self.__getattr__("waiting")  # type: ignore[no-any-return]
+        return cast(Count, self.__getattr__("waiting"))
 
     @cached_property
     def classes(self) -> tuple[SpanSolution, ...]:
@@ -182,7 +182,7 @@ def _served(cohort: Cohort, t: float) -> float:
     return float(cohort.after(t)[SERVED]) if t >= 0 else 0.0
 
 
-def _count(name: str, part: int | None, shares: list[tuple[Passage, Floats]]) -> Count:
+def _count(name: str, part: int | None, shares: list[tuple[IntervalPassage, Floats]]) -> Count:
     """From the shares of the states of some passages' whole chains."""
     chains = ((x.regime, x.stage.chain) for x, _ in shares)
     values = [regime.counts(x, part)[name].repeat(x.source.phases) for regime, x in chains]
