@@ -253,7 +253,9 @@ class TimelineSolution(SpanSolution):
     def _summary(self) -> dict[str, Any]:
         columns = columns_of(self)
         rows = [dict(zip(columns, x, strict=True)) for x in zip(*columns.values(), strict=True)]
-        return super()._summary() | {"intervals": rows}
+        data = super()._summary()
+        data["measures"]["intervals"] = rows
+        return data
 
     def __repr__(self) -> str:
         return "\n\n".join([table_of(columns_of(self, whole=True)), *remarks(self.accuracy)])
