@@ -111,6 +111,12 @@ def test_the_moments_and_the_density_of_a_wait_across_changes_agree_with_its_tai
     close(rule(wait.pdf, 1, 2, n=12)[0], wait.sf(1) - wait.sf(2), 1e-7)
 
 
+def test_a_line_that_empties_in_a_later_interval_has_its_mean():
+    queue = qc.Queue(arrivals=qc.Poisson(95), service=ONE, servers=110)
+    day = qc.Timeline(queue, {}, lengths=[3, 30, 3], start="steady").solve()
+    close(day.intervals[0].wait.mean(), queue.solve().wait.mean(), 1e-8)
+
+
 def test_a_long_interval_settles():
     queue = qc.Queue(arrivals=qc.Poisson(8), service=ONE, servers=10)
     day = qc.Timeline(queue, {}, lengths=1e9).solve()

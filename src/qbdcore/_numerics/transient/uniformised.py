@@ -25,13 +25,14 @@ _HOPELESS, _PATIENCE = 1e13, 1e10
 class Uniformised:
     """Each sweep neglects a share `neglect` of the mass at most three times over.
 
-    With `totals`, the rates out of each state, moves may copy mass, and nothing settles.
+    With `totals`, the rates out of each state, moves may copy mass. None may be lost: the window
+    that follows the mass must never be empty.
     """
 
     def __init__(self, moves: SparseRates, neglect: float, totals: Floats | None = None) -> None:
         self.moves, self._neglect, self._conserves = moves, neglect, totals is None
         self.totals = moves.row_sums() if totals is None else totals
-        self.rate = float(self.totals.max())
+        self.rate = float(self.totals.max() or moves.values.max(initial=0))
 
     @cached_property
     def _matrix(self) -> SlicedMatrix:

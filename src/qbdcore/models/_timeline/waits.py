@@ -230,9 +230,7 @@ def _ageing(line: Uniformised, order: int, unit: float) -> tuple[SparseRates, Fl
     """The moves of the copies of a line, of which each feeds the next; and their total rates."""
     feeding = SparseRates.diagonal((np.arange(line.moves.size) >= IN_LINE) / unit)
     moves = SparseRates.identity(order).kron(line.moves) + SparseRates.shift(order, 1).kron(feeding)
-    totals = np.tile(line.totals, order)
-    totals[SERVED] = 1 / unit  # they are not counted, and this keeps a closed line stepping
-    return moves, totals
+    return moves, np.tile(line.totals, order)
 
 
 def _drained(line: Line, blocks: Floats, unit: float) -> tuple[float, float]:
