@@ -47,7 +47,8 @@ from qbdcore.models._priority.model import PriorityQueue as PriorityQueue
 from qbdcore.models._priority.part import Part as Part
 from qbdcore.models._priority.spare_parts import SpareParts as SpareParts
 from qbdcore.models._product_form import ProductFormQueue as ProductFormQueue
-from qbdcore.models._queue import Queue as Queue
+from qbdcore.models._queue.model import Queue as Queue
+from qbdcore.models._queue.retry import Retry as Retry
 from qbdcore.models._routing.parallel_queues import ParallelQueues as ParallelQueues
 from qbdcore.models._routing.server_farm import ServerFarm as ServerFarm
 from qbdcore.models._separable.model import (
@@ -59,6 +60,7 @@ from qbdcore.models._slowdown import SlowdownQueue as SlowdownQueue
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
 from qbdcore.models._two_nodes.paired_queue import PairedQueue as PairedQueue
 from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
+from qbdcore.planning._erlang import erlang_a as erlang_a, erlang_b as erlang_b, erlang_c as erlang_c
 from qbdcore.planning._sizing import largest as largest, smallest as smallest
 from qbdcore.planning._sweep import sweep as sweep
 from qbdcore.streams._families import (
@@ -109,6 +111,7 @@ __all__ = [
     "QbdError",
     "Queue",
     "Renewal",
+    "Retry",
     "Route",
     "SeparableQueue",
     "ServerFarm",
@@ -120,6 +123,9 @@ __all__ = [
     "TooLargeError",
     "TransferLine",
     "UnstableError",
+    "erlang_a",
+    "erlang_b",
+    "erlang_c",
     "fit",
     "fundamental_matrices",
     "largest",

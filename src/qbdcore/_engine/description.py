@@ -43,6 +43,9 @@ class EventChain:
         The probability of that in each state. By default it is 1 below the top.
     initial
         The probabilities of the first few states at time 0.
+    last_to_leave
+        In each state, the share of the abandonments that are of the last in line, if they are
+        not all as likely to give up.
     """
 
     levels: Indices
@@ -52,6 +55,7 @@ class EventChain:
     join: SparseRates | None = None
     admission: Floats | float = 1.0
     initial: Floats = field(default_factory=lambda: np.ones(1))
+    last_to_leave: Floats | None = None
 
     @property
     def size(self) -> int:
@@ -197,6 +201,14 @@ class Description(NamedTuple):
         Whether the events are probabilities of a step.
     servers, service
         For a queue, how many servers there are, and the time that a customer then needs of one.
+    leaves_in_order
+        Whether the served leave in the order of arrival, so that a sojourn needs no `service`.
+    least_height
+        How far above `regular_from` a cut must be, where that is known beforehand.
+    note
+        If the chain only approximates the model, what was done.
+    unfollowed
+        If later arrivals change a customer's wait, the refusal of any question about it.
     """
 
     chain: Callable[[int], EventChain]
@@ -211,8 +223,12 @@ class Description(NamedTuple):
     probes: int = 4000
     level_size: int = 1
     discrete: bool = False
-    servers: int = 1
+    servers: float = 1
     service: AbsorbingChain | None = None
+    leaves_in_order: bool = False
+    least_height: int = 0
+    note: str = ""
+    unfollowed: str = ""
 
     @property
     def first_repeating(self) -> int:

@@ -14,7 +14,7 @@ from qbdcore._engine.tagged import (
     drained,
     drained_with_tail,
     joins_in_place,
-    own_abandonment,
+    own_events,
 )
 from qbdcore._engine.truncation import TruncatedDuration
 from qbdcore._errors import ModelError
@@ -28,9 +28,11 @@ from qbdcore.distributions._phase_type import PhaseType, chain_of
 
 
 class ChainMeasures(TaggedMeasures):
-    def __init__(self, state: SteadyState) -> None:
+    """`retries` holds the rate of any attempts beside the source's, by the state that they find."""
+
+    def __init__(self, state: SteadyState, retries: Floats | float = 0.0) -> None:
         self.state, self.accuracy, chain = state, state.accuracy, state.chain
-        self.found: Floats = chain.arrivals(state.weights).sum(axis=(0, 2))  # by state
+        self.found: Floats = chain.arrivals(state.weights).sum(axis=(0, 2)) + retries  # by state
         self._joined = chain.admitting.flow_from(self.found)
         self.admitted = float(self._joined.sum())
         if not self.admitted > 0:
@@ -80,8 +82,13 @@ class ChainMeasures(TaggedMeasures):
 
     @cached_property
     def in_line(self) -> Drained:
-        waiting = self.followed.state.chain.counts["waiting"]
-        return self.followed.drained(waiting > 0, own_abandonment(waiting))
+        return self._until_none("waiting")
+
+    def _until_none(self, count: str) -> Drained:
+        if refusal := self.state.description.unfollowed:
+            raise ModelError(refusal)
+        chain = self.followed.state.chain
+        return self.followed.drained(chain.counts[count] > 0, own_events(chain))
 
     @property
     def tagged(self) -> TaggedCustomerChain:
@@ -96,9 +103,12 @@ class ChainMeasures(TaggedMeasures):
         return self._guarded(self._sojourn())
 
     def _sojourn(self) -> PhaseType:
-        if (service := self.state.description.service) is None:
+        description = self.state.description
+        if description.service is not None:
+            return self.tagged.sojourn(description.service.trimmed())
+        if not description.leaves_in_order:
             raise ModelError("this model describes no service time. Use mean_sojourn.")
-        return self.tagged.sojourn(service.trimmed())
+        return self._until_none("customers").tagged.wait()
 
     def _guarded(self, duration: PhaseType) -> PhaseType:
         """A probed function may give the line a tail so heavy that the cut decides a moment."""

@@ -100,6 +100,8 @@ class FlowSolution(QueueSolution):
 
     Attributes
     ----------
+    served_wait, abandoned_wait : Duration
+        The wait of the customers who are served, and of those who give up.
     idle_period, busy_period : Duration
         The length of a stay with nobody present, and with somebody.
     served_per_busy_period : Count
@@ -120,9 +122,22 @@ class FlowSolution(QueueSolution):
     _thinned: Stream | None
 
     def __init__(
-        self, found: QueueMeasures, flows: Any, thinned: Stream | None = None, **more: Count
+        self, found: QueueMeasures, flows: Any, thinned: Stream | None = None, **more: Any
     ) -> None:
         super().__init__(found, (*WITH_LOSSES, *more), _flows=flows, _thinned=thinned, **more)
+
+    @property
+    def served_wait(self) -> Any:
+        return self._found.served_wait[0]
+
+    @property
+    def abandoned_wait(self) -> Any:
+        if not self.abandonment_probability > TOO_RARE:
+            raise ModelError(
+                "nobody gives up in this queue, or too few for doubles, so it has no "
+                "abandoned_wait. Use wait."
+            )
+        return self._found.abandoned_wait
 
     @cached_property
     def overflow(self) -> Stream:

@@ -201,7 +201,7 @@ def listed_state(description: Description, tolerance: float) -> SteadyState:
         "Make the rates down outgrow the rates up, or set a smaller capacity or number of levels."
     )
     try:
-        height = first_height(description, mend)
+        height = max(first_height(description, mend), description.least_height)
     except UnstableError:
         if last == math.inf:
             raise

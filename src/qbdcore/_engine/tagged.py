@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbdcore._engine.description import ABANDON
+from qbdcore._engine.description import ABANDON, EventChain
 from qbdcore._engine.steady import SteadyState
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solvers.infinite_levels import CensoredTail, MatrixCensoring
@@ -54,6 +54,12 @@ def drained(
 def own_abandonment(waiting: Indices) -> dict[str, Floats]:
     """Everybody in line is as likely to give up."""
     return {ABANDON: 1 / np.maximum(waiting, 1)}
+
+
+def own_events(chain: EventChain) -> dict[str, Floats]:
+    """The shares of a chain's events that end the stay of the last in line."""
+    shares = chain.last_to_leave
+    return own_abandonment(chain.counts["waiting"]) if shares is None else {ABANDON: shares}
 
 
 def drained_with_tail(

@@ -7,6 +7,7 @@ from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solvers.tagged import TaggedCustomerChain
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._duration import Duration
+from qbdcore.distributions._integrated import MixedDuration
 
 
 class QueueMeasures(ABC):
@@ -38,6 +39,11 @@ class QueueMeasures(ABC):
         return self.wait, 1.0
 
     @property
+    def abandoned_wait(self) -> Duration:
+        """That of those who give up, if any do."""
+        raise NotImplementedError
+
+    @property
     def admitted_share(self) -> float:
         """One less the `blocking_probability`, with all its digits."""
         return 1 - self.blocking_probability
@@ -61,3 +67,16 @@ class TaggedMeasures(QueueMeasures):
     @cached_property
     def served_wait(self) -> tuple[Duration, float]:
         return self.tagged.served_wait() if self.abandonment_probability else (self.wait, 1.0)
+
+    @cached_property
+    def abandoned_wait(self) -> Duration:
+        return self.tagged.abandoned_wait()
+
+
+def sojourn_of(found: QueueMeasures, service: Duration) -> Duration:
+    """Where a customer's service does not depend on its wait."""
+    wait, served = found.served_wait
+    whole = wait + service if found.delay_probability else service
+    if not (lost := found.abandonment_probability):
+        return whole
+    return MixedDuration([served, lost], [whole, found.abandoned_wait])

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._types import Indices
+from qbdcore._types import Floats, Indices
 from qbdcore.distributions._absorbing_chain import AbsorbingChain
+from qbdcore.streams._process import ArrivalProcess
 
 
 def state_count(phases: int, busy: int) -> int:
@@ -63,6 +64,39 @@ class ServerPool(NamedTuple):
         start = SparseRates(np.tile(others, len(first)), with_one_in[first].ravel(), chances, shape)
 
         return cls(edges, advance, finish, start)
+
+    @classmethod
+    def windowed(cls, service: AbsorbingChain, least: Indices, most: Indices) -> ServerPool:
+        """For two phases. With n busy, from `least[n]` to `most[n]` of them are in the second.
+
+        A move that would leave that window ends in its nearest state with the right number busy.
+        """
+        edges = np.append(0, (most + 1 - least).cumsum())
+        busy, size = np.repeat(np.arange(len(least)), np.diff(edges)), int(edges[-1])
+        second = np.arange(size) - edges[busy] + least[busy]
+
+        def moves(rates: Floats, more_busy: int, more_in_second: int) -> SparseRates:
+            states = np.flatnonzero((rates > 0) & (busy + more_busy < len(least)))
+            n = busy[states] + more_busy
+            place = (second[states] + more_in_second).clip(least[n], most[n]) - least[n]
+            return SparseRates(states, edges[n] + place, rates[states], (size, size))
+
+        first, changes, chances = busy - second, service.moves.row_sums(), service.initial
+        advance = moves(first * changes[0], 0, 1) + moves(second * changes[1], 0, -1)
+        finish = moves(first * service.exits[0], -1, 0) + moves(second * service.exits[1], -1, -1)
+        start = moves(np.full(size, chances[0]), 1, 0) + moves(np.full(size, chances[1]), 1, 1)
+        return cls(edges, advance.off_diagonal(), finish, start)
+
+    @classmethod
+    def correlated(cls, services: ArrivalProcess) -> ServerPool:
+        """One server whose services are the gaps of a stream, which stands still while it idles."""
+        m = services.phases
+        return cls(
+            np.array([0, m, 2 * m]),
+            services.D0.placed(m, m, 2 * m),
+            services.D1.placed(m, 0, 2 * m),
+            SparseRates.identity(m).placed(0, m, 2 * m),
+        )
 
     @property
     def servers(self) -> int:

@@ -30,6 +30,10 @@ class TaggedCustomerChain(NamedTuple):
         served, _, flow, lost = self.line.given_exit(self.abandons + np.zeros(self.line.size))
         return phase_type(served.normalised()), flow / (flow + lost)
 
+    def abandoned_wait(self) -> PhaseType:
+        leaving = self.line._replace(atom=0.0, exits=self.abandons + np.zeros(self.line.size))
+        return phase_type(leaving.given_exit(self.line.exits)[0].normalised())
+
     def sojourn(self, service: AbsorbingChain, handover: SparseRates | None = None) -> PhaseType:
         """With a `handover`, the rates into the service's phases, its initial vector is flows too.
 

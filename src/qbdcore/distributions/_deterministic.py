@@ -9,7 +9,7 @@ from qbdcore.distributions._duration import AffineDuration, Duration
 
 
 class Deterministic(Value, Duration):
-    """A constant duration. It is not phase-type, so as a service it is for the M/G/1 queue.
+    """A constant duration, such as a fixed service or a time-out. It is not phase-type.
 
     Parameters
     ----------
@@ -42,6 +42,9 @@ class Deterministic(Value, Duration):
 
     def _sf(self, x: Floats) -> Floats:
         return (x < self.value).astype(float)
+
+    def _atoms(self, x: float) -> tuple[Floats, Floats]:
+        return np.array([self.value]), np.ones(1)
 
     def _quantiles(self, below: Floats, above: Floats) -> Floats:
         return np.full(len(below), self.value)

@@ -25,13 +25,20 @@ def is_general(value: object) -> bool:
     )
 
 
+def quietly(given: Any, name: str, *arguments: Any) -> Any:
+    """SciPy warns of the overflows that far tails bring. A NaN that matters is caught later."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return getattr(given, name)(*arguments)
+
+
 class GeneralDuration:
     """`given` at a constant speed. Its times are in units of its `mean`."""
 
     def __init__(self, given: Any, speed: float) -> None:
         self._given, self.is_constant = given, isinstance(given, Deterministic)
         try:
-            unit = self._unit = float(self._quietly("mean"))
+            unit = self._unit = float(quietly(self._given, "mean"))
             low, high = (unit, unit) if self.is_constant else map(float, given.support())
         except TypeError:
             raise ModelError(
@@ -45,27 +52,22 @@ class GeneralDuration:
             )
         self.mean, self.least, self._most = unit / speed, low / unit, high / unit
 
-    def _quietly(self, name: str, *arguments: Any) -> Any:
-        # SciPy warns of the overflows that far tails bring. A NaN that matters is caught later.
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return getattr(self._given, name)(*arguments)
-
     def sf(self, x: Any) -> Any:
         return np.nan_to_num(
-            self._quietly("sf" if hasattr(self._given, "sf") else "ccdf", x * self._unit)
+            quietly(self._given, "sf" if hasattr(self._given, "sf") else "ccdf", x * self._unit)
         )
 
     def cdf(self, x: Any) -> Any:
-        return self._quietly("cdf", x * self._unit)
+        return quietly(self._given, "cdf", x * self._unit)
 
     def pdf(self, x: float) -> float:
         if not hasattr(self._given, "pdf"):
             raise ModelError("a discrete service gives a sojourn without a density. Use cdf or sf.")
-        return float(self._quietly("pdf", x * self._unit)) * self._unit
+        return float(quietly(self._given, "pdf", x * self._unit)) * self._unit
 
     @cached_property
-    def _edges(self) -> Floats:
+    def edges(self) -> Floats:
+        """Of panels on which sf is smooth."""
         edges = np.append(0, 2.0 ** np.arange(-math.log2(_NEAREST), math.log2(_FURTHEST) + 1))
         if self._most < math.inf:  # high powers of the time are steep at the end
             closing = self._most * (1 - 2 ** -np.arange(0.5, 10, 0.5))
@@ -96,14 +98,14 @@ class GeneralDuration:
         self, start: float, stop: float, cuts: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Likewise, but without the factor sf."""
-        edges = self._edges if cuts is None else np.union1d(self._edges, cuts)
+        edges = self.edges if cuts is None else np.union1d(self.edges, cuts)
         inner = edges[(edges > start) & (edges < stop)]
         return gauss_rule(np.concatenate([[min(start, stop)], inner, [stop]]))
 
     @property
     def reach(self) -> float:
         """Where the panels end."""
-        return float(self._edges[-1])
+        return float(self.edges[-1])
 
     @cached_property
     def residual(self) -> float:
@@ -125,7 +127,9 @@ class GeneralDuration:
         if order <= 1 or self.is_constant:
             return 1.0
         if order == 2:
-            variance = float(self._quietly("var" if hasattr(self._given, "var") else "variance"))
+            variance = float(
+                quietly(self._given, "var" if hasattr(self._given, "var") else "variance")
+            )
             return 1 + variance / self._unit / self._unit if variance >= 0 else math.inf
         nodes, weights = self.rule(0, math.inf)
         with np.errstate(over="ignore"):
@@ -134,7 +138,7 @@ class GeneralDuration:
 
     def _beyond(self, order: int) -> float:
         """The part of a moment that lies past the panels, where a tail can only be a power law."""
-        far = self._edges[self.sf(self._edges) > 1e-280][-1]
+        far = self.edges[self.sf(self.edges) > 1e-280][-1]
         near, last = self.sf(np.array([far / 2, far]))
         # A tail that has vanished within a million means is no power law.
         if far < 1e6 or self._most < math.inf or (exponent := math.log2(near / last)) > order + 8:
@@ -147,8 +151,8 @@ class GeneralDuration:
         return order * math.exp(logarithm) / (exponent - order)
 
 
-def needs_a_fit(option: str) -> ModelError:
+def needs_a_fit(question: str) -> ModelError:
     return ModelError(
-        f"a service that is not phase-type is solved only in the steady state of M/G/1, not with "
-        f"{option}. Replace it by a fit from qc.fit, such as qc.fit.moments(mean, scv)."
+        f"a service that is not phase-type gives no {question}. "
+        "Replace it by a fit from qc.fit, such as qc.fit.moments(mean, scv)."
     )

@@ -31,7 +31,7 @@ MODELS = _by_type(
 _PARTS = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
     "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP "
-    "Level Part Route Station ServerPhases"
+    "Level Part Route Station ServerPhases Retry"
 )
 # The keys whose tables hold parts by name, and the type that the items of a key need not state.
 _BY_NAME = ("sources", "stations")

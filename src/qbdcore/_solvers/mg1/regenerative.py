@@ -77,11 +77,11 @@ class MG1(QueueMeasures):
 
     @property
     def departures(self) -> Stream:
-        raise needs_a_fit("departures, which are then no Markovian stream")
+        raise needs_a_fit("Markovian stream of departures")
 
     def _timed_service(self) -> GeneralDuration:
         if self._recursion.service.cdf(0.0) > 0:
-            raise needs_a_fit("the busy periods of a service that may be 0")
+            raise needs_a_fit("busy periods if it may be 0")
         return self._recursion.service
 
 
