@@ -60,7 +60,11 @@ from qbdcore.models._slowdown import SlowdownQueue as SlowdownQueue
 from qbdcore.models._two_nodes.closed_tandem import ClosedTandem as ClosedTandem
 from qbdcore.models._two_nodes.paired_queue import PairedQueue as PairedQueue
 from qbdcore.models._two_nodes.transfer_line import TransferLine as TransferLine
-from qbdcore.planning._erlang import erlang_a as erlang_a, erlang_b as erlang_b, erlang_c as erlang_c
+from qbdcore.planning._erlang import (
+    erlang_a as erlang_a,
+    erlang_b as erlang_b,
+    erlang_c as erlang_c,
+)
 from qbdcore.planning._sizing import largest as largest, smallest as smallest
 from qbdcore.planning._sweep import sweep as sweep
 from qbdcore.streams._families import (

@@ -131,16 +131,13 @@ def test_a_constant_has_the_methods_of_a_duration():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"servers": 2}, "2 servers.*qc.fit"),
-        ({"arrivals": qc.Erlang(2, mean=3)}, "not Poisson.*qc.fit"),
-        ({"capacity": 5}, "a capacity.*qc.fit"),
         ({"service": stats.norm(1, 0.1)}, "never be negative"),
         ({"service": stats.pareto(0.9)}, "finite mean"),
         ({"service": stats.lognorm}, "parameters set"),
         ({"service": qc.Deterministic(2)}, "load 1 is not below 1"),
     ],
 )
-def test_what_is_not_mg1_is_refused(options, message):
+def test_a_faulty_general_service_is_refused(options, message):
     with pytest.raises(qc.ModelError, match=message):
         qc.Queue(**{"arrivals": qc.Poisson(0.5), "service": qc.Deterministic(1)} | options).solve()
 

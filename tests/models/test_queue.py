@@ -157,7 +157,7 @@ def test_a_load_of_one_is_unstable_despite_rounding():
 def test_an_oversized_queue_is_refused(stages, servers):
     queue = qc.Queue(arrivals=qc.Poisson(1), service=qc.Erlang(stages, mean=1), servers=servers)
     with pytest.raises(qc.TooLargeError, match="fewer service phases"):
-        queue.solve()
+        queue.solve("low_rank")
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from processes import caps_memory, output_of
 import qbdcore as qc
 from qbdcore._numerics.memory import available_memory
 
-LARGE = "qc.Queue(arrivals=qc.Poisson(1), service=qc.Erlang(4, mean=1), servers=32).solve()"
+LARGE = "qc.Queue(arrivals=qc.Poisson(1), service=qc.Erlang(4, mean=1), servers=32).solve('exact')"
 
 
 @pytest.mark.parametrize(

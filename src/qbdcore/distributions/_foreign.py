@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,9 @@ class ForeignDuration(IntegratedDuration):
         return self._general.mean * math.sqrt(self._general.moment(2) - 1)
 
     def _quantiles(self, below: Floats, above: Floats) -> Floats:
-        return np.minimum(super()._quantiles(below, above), self._most)
+        names = ("ppf", "isf") if hasattr(self._given, "ppf") else ("icdf", "iccdf")
+        early, late = map(partial(quietly, self._given), names, (below, above))
+        return np.asarray(np.where(below <= above, early, late).clip(self._least, self._most))
 
     @property
     def _split(self) -> tuple[float, float]:
@@ -97,4 +99,4 @@ def jumps_of(duration: Duration, x: float) -> tuple[Floats, Floats]:
 
 def ends_of(duration: Duration) -> Floats:
     """Its least and its greatest value."""
-    return duration.ppf([0, 1])
+    return duration._quantiles(np.array([0.0, 1.0]), np.array([1.0, 0.0]))

@@ -16,8 +16,12 @@ from qbdcore._engine.solutions import Forwarded
 from qbdcore._errors import ConvergenceError, TooLargeError
 from qbdcore._solvers.matching.fewer_phases import Shape
 from qbdcore._solvers.queue_measures import QueueMeasures, sojourn_of
+from qbdcore.distributions._count import Count
 from qbdcore.distributions._duration import Duration
+from qbdcore.distributions._families import Exponential
+from qbdcore.distributions._parts import FinitePart
 from qbdcore.distributions._phase_type import PhaseType, chain_of
+from qbdcore.distributions._tails import DenseTail
 from qbdcore.models._queue.routes import (
     by_birth_death,
     by_chain,
@@ -98,13 +102,13 @@ def has_two_phases(system: QueueSystem) -> bool:
 
 
 def service_note(shape: Shape, stand_in: PhaseType) -> str:
-    """What was done, and the error that was measured against simulation."""
+    """What was done, and how far to trust it."""
     scv, third = stand_in.scv(), (stand_in / shape.mean).moment(3)
     done = f"The service is replaced by one of {stand_in.phases} phase{'s' * (stand_in.phases > 1)}"
     if not math.isclose(scv, shape.scv, rel_tol=1e-3):
         return (
-            f"{done} with the same mean, but an scv of {scv:.3g} for {shape.scv:.3g}. Waits may be "
-            f"{(1 + scv) / (1 + shape.scv):.3g} times the true ones; shares are nearer."
+            f"{done} with the same mean, but an scv of {scv:.3g} for {shape.scv:.3g}. Long waits "
+            f"may be {(1 + scv) / (1 + shape.scv):.3g} times the true ones; shares are nearer."
         )
     matched = "three" if math.isclose(third, shape.third, rel_tol=1e-3) else "two"
     return f"{done} with the same first {matched} moments. {_TRUST}"
@@ -134,3 +138,39 @@ class Approximated(QueueMeasures):
     @cached_property
     def sojourn(self) -> Duration:
         return sojourn_of(self, self._service()) if self._service else self._found.sojourn
+
+
+class Smoothed(Approximated):
+    """For a service more regular than two phases can be, where nobody is lost.
+
+    The mean wait is nearly linear in the scv, so it is extrapolated from an scv of 1 and of 0.5.
+    """
+
+    def __init__(
+        self,
+        found: QueueMeasures,
+        system: QueueSystem,
+        shape: Shape,
+        service: Callable[[], Duration] | None,
+    ) -> None:
+        note = (
+            f"The wait is extrapolated to an scv of {shape.scv:.3g} from services of one and of "
+            f"two equal phases. {_TRUST}"
+        )
+        super().__init__(found, note, service)
+        plain = replace(system, service=Exponential(mean=shape.mean))
+        line, servers = found.waiting.mean(), int(system.servers)
+        ratio = line / by_chain(plain, "auto", _ROUGH_TOLERANCE).waiting.mean()
+        step = 1 - 2 * shape.scv
+        factor = max(1 - step * (1 / ratio - 1), ratio ** (2 * step))
+        # With all servers busy, the line is geometric, with the mean that Little's law asks for.
+        idle, busy = found.customers.pmf(np.arange(servers)), found.customers.sf(servers - 1)
+        grows, ends = np.array([[factor * line], [busy]]) / (factor * line + busy)
+        self.customers = Count([FinitePart(idle), DenseTail(np.array([busy]), grows[None], ends)])
+        nobody = FinitePart(idle.sum() + busy * ends)
+        self.waiting = Count([nobody, DenseTail(busy * grows, grows[None], ends)])
+        self.wait = found.wait * factor
+        self.served_wait, self.mean_sojourn = (
+            (self.wait, 1.0),
+            self.customers.mean() / found.admitted,
+        )

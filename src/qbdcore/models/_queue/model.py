@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._engine.description import Description
-from qbdcore._engine.flows import Flows
+from qbdcore._engine.flows import TOO_RARE, Flows
 from qbdcore._engine.model import Model
 from qbdcore._engine.orbit import Orbit, transient_with_orbit
 from qbdcore._engine.solutions import FlowSolution
@@ -52,6 +52,7 @@ _FULL_SPEED = StateDependent("speed", 1.0, checks.positive, least=1)
 _TRANSIENT_STATES = 100
 # With no more states of the servers than this, a simpler service saves too little time.
 _FEW_STATES = 100
+_NEARLY_CONSTANT = 0.04  # an scv
 
 
 class Queue(Model):
@@ -253,11 +254,15 @@ class Queue(Model):
             )
         return self._approximately(tol)
 
+    def _loses_nobody(self) -> bool:
+        """Of those that a constant admission lets in, at a constant speed."""
+        is_limited = self._last or self._patience_rate or self.retry
+        return bool(self._admission.constant and self._speed.constant and not is_limited)
+
     def _is_plain(self) -> bool:
-        """Whether Poisson arrivals all stay, and nothing varies."""
-        is_limited = self._last or self.patience is not None or self.retry or self.feedback
-        is_steady = self._admission.constant and self._speed.constant and self.servers < math.inf
-        return bool(is_steady and not is_limited and process_of(self.arrivals).is_poisson)
+        """Whether it is M/G/c."""
+        is_poisson = process_of(self.arrivals).is_poisson
+        return is_poisson and self._loses_nobody() and self.servers < math.inf and not self.feedback
 
     def _by_closed_form(self) -> QueueMeasures | None:
         """M/M/c, and the queues with Poisson arrivals in which nobody waits."""
@@ -278,9 +283,7 @@ class Queue(Model):
             top = poisson_reach(min(arriving * mean / slowest, 1e18))
         # Servers that are never all busy are as good as infinitely many.
         is_ample = self.servers > top and (self._general or self._service_states > _FEW_STATES)
-        if (top := min(top, last)) == math.inf or not (
-            last <= self.servers or is_ample or self.servers == math.inf
-        ):
+        if (top := min(top, last)) == math.inf or not (last <= self.servers or is_ample):
             return None
         admissions = routes.admissions_up_to(admission, int(top), last)
         finishing = np.arange(top + 1) * speed.below(int(top) + 1) / mean
@@ -312,9 +315,20 @@ class Queue(Model):
         found, used, note = crowds.closest(system, services, tol, self._time_in_service)
         if used is system.service and not self._general:
             return crowds.Approximated(found, note or crowds.NARROWED, None)
+        if not self._general and self._shape.scv < _NEARLY_CONSTANT and used.phases <= 2:
+            raise TooLargeError(
+                f"a service of {self._service.phases} phases is too large for {self.servers} "
+                f"servers, and too regular for two to stand in. Use Deterministic"
+                f"({self.service.mean():.6g}), or fewer service phases."
+            )
         is_known = self._speed.constant and not (self._general and self.feedback)
-        note = f"{crowds.service_note(self._shape, used)} {note}"
-        return crowds.Approximated(found, note, self._time_in_service if is_known else None)
+        service = self._time_in_service if is_known else None
+        is_smoother = used.phases == 2 and self._shape.scv < 0.49 and is_known
+        if is_smoother and self._loses_nobody() and found.waiting.mean() > TOO_RARE:
+            return crowds.Smoothed(found, system, self._shape, service)
+        return crowds.Approximated(
+            found, f"{crowds.service_note(self._shape, used)} {note}", service
+        )
 
     def _time_in_service(self) -> Duration:
         speed = self._speed.constant
@@ -337,15 +351,11 @@ class Queue(Model):
         return self._flows_of(routes.by_chain(self._system_for(method), method, tol), tol)
 
     def _flows_of(self, found: QueueMeasures, tol: float) -> Flows:
-        is_plain = self._admission.constant and not (self._last or self.retry or self.patience)
-        is_reversible = (
-            is_plain
-            and process_of(self.arrivals).is_poisson
-            and (
-                (self.servers == math.inf and self._speed.constant)
-                or routes.exponential_rate(self.service)
-            )
+        is_memoryless = self.servers == math.inf or routes.exponential_rate(self.service)
+        is_plain = self._admission.constant and not (
+            self._last or self._patience_rate or self.retry
         )
+        is_reversible = is_memoryless and is_plain and process_of(self.arrivals).is_poisson
         return Flows(self._exact_description, found, tol, bool(is_reversible))
 
     def _exact_description(self) -> Description:
