@@ -93,7 +93,7 @@ def erlang_c() -> Iterator[Row]:
 
 
 WORKLOADS = {
-    "customers.crowds": crowds,
-    "customers.patience": uniform_patience,
-    "customers.erlang_c": erlang_c,
+    "customers-crowds": crowds,
+    "customers-patience": uniform_patience,
+    "customers-erlang_c": erlang_c,
 }

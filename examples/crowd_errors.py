@@ -1,6 +1,6 @@
 """How far the approximations of `Queue` are from a simulation, over shapes, loads and sizes.
 
-The argument is the number of customers to simulate for each queue. The manual uses 40 million.
+The argument is the number of customers to simulate for each queue. The manual uses 20 million.
 """
 
 import heapq

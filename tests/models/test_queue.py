@@ -167,7 +167,7 @@ def test_an_oversized_queue_is_refused(stages, servers):
         ({"servers": 2.5}, "servers is 2.5"),
         ({"arrivals": 2.0}, r"Poisson\(rate=2.0\)"),
         ({"service": 2}, r"Exponential\(mean=2\)"),
-        ({"service": qc.Poisson(1)}, "phase-type"),
+        ({"service": qc.BatchPoisson([1, 1])}, "phase-type"),
         ({"service": qc.PhaseType([0], [[-1]])}, "always takes 0"),
     ],
 )

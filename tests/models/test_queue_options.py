@@ -220,7 +220,7 @@ def test_a_queue_that_drifts_away_is_unstable(options):
         ({"admission": 0}, "nobody"),
         ({"speed": [1, 1, 0]}, r"speed\[2\] is 0"),
         ({"feedback": 1}, "below 1"),
-        ({"patience": qc.Erlang(2, mean=1)}, "must be exponential"),
+        ({"patience": "long"}, "must be a duration"),
         ({"patience": 3}, "bare number"),
     ],
 )

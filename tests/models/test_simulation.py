@@ -92,3 +92,30 @@ def test_a_network_with_a_loop_agrees_with_its_simulation():
 
     exact = [*(solution[x].wait.sf(0.1) for x in "ab"), solution.throughput, solution.mean_sojourn]
     assert_within_intervals(exact, model, 1000, estimates)
+
+
+def test_staged_patience_under_bursts_agrees_with_its_simulation():
+    solution = qc.Queue(
+        arrivals=qc.HyperExponential([0.25, 0.75], [1, 4]),
+        service=qc.Erlang(2, rate=2),
+        servers=2,
+        patience=stats.uniform(0.5, 1),
+    ).solve()
+    model = ciw.create_network(
+        arrival_distributions=[
+            ciw.dists.MixtureDistribution([ciw.dists.Exponential(x) for x in (1, 4)], [0.25, 0.75])
+        ],
+        service_distributions=[ciw.dists.Gamma(2, 0.5)],
+        number_of_servers=[2],
+        reneging_time_distributions=[ciw.dists.Uniform(0.5, 1.5)],
+    )
+
+    def estimates(records):
+        served, left = (
+            [x.waiting_time for x in records if x.record_type == kind]
+            for kind in ("service", "renege")
+        )
+        return [len(left) / len(records), np.mean(served), np.mean(left)]
+
+    waits = solution.served_wait.mean(), solution.abandoned_wait.mean()
+    assert_within_intervals([solution.abandonment_probability, *waits], model, 500, estimates)

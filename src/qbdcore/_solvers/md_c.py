@@ -50,7 +50,7 @@ class MDc(QueueMeasures):
         idle = np.convolve(line[: servers + 1], arrivals[: servers + 1])[: servers + 1]
         self.customers = _with_tail(np.append(idle, line[1:]), spare)
         self.delay_probability = self.customers.sf(servers - 1)
-        self._wait = _Wait(self._waiting, offered, servers, self.customers.cdf(servers - 1))
+        self._wait = _FranxWait(self._waiting, offered, servers, self.customers.cdf(servers - 1))
         # The walk's own equation, which the ladder heights never used, and the total.
         stepped = np.convolve(line, arrivals)[servers + 1 : len(line)]
         errors = mismatch(stepped, line[1:][: len(stepped)]), idle.sum() + self._waiting.sf(0) - 1
@@ -121,7 +121,7 @@ def _with_tail(listed: Floats, spare: float) -> Count:
     return Count([FinitePart(listed[:-1]), tail])
 
 
-class _Wait(IntegratedDuration):
+class _FranxWait(IntegratedDuration):
     """In service times. It is at most x if Q and the arrivals in k - x are fewer than k c.
 
     Here k is the next whole number above x.

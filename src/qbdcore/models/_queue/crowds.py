@@ -36,7 +36,7 @@ EXACT_WORK, _STAND_IN_WORK, _LAST_WORK = 6e10, 3e9, 1e11
 _WIDE, _NARROW = (7.5, 1e-12), (4.0, 1e-4)
 _ROUGH_TOLERANCE, _MOST_FLUID_PHASES, _FLUID_WINDOW = 1e-7, 200, 4.5
 NARROWED = "Only the likelier mixes of the service's phases are kept. Expect errors under 0.1%."
-_TRUST = "Up to an scv of 3, expect waits within about 5%, and at worst 20%."
+_TRUST = "Simulated waits lie within 10% up to an scv of 3, and within 21% at 4.4."
 
 
 def in_window(system: QueueSystem, tol: float, *, exact: bool) -> QueueMeasures:

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbdcore._engine.description import Description
+from qbdcore._engine.description import Description, EventChain
 from qbdcore._engine.flows import TOO_RARE, Flows
 from qbdcore._engine.model import Model
 from qbdcore._engine.orbit import Orbit, transient_with_orbit
@@ -371,6 +371,9 @@ class Queue(Model):
     def _description(self) -> Description:
         """Without any orbit."""
         return self._described(self._system)
+
+    def _chain(self, source: ArrivalProcess, top: int) -> EventChain:
+        return replace(self._system, source=source).chain(top)
 
     def _described(self, system: QueueSystem) -> Description:
         description = system.description()

@@ -81,10 +81,11 @@ class QueueSystem:
         )
 
     def chain(self, top: int, servers: float | None = None) -> EventChain:
-        """It may pass the capacity, or have fewer servers, as in a timeline."""
+        """With the `servers` that a timeline has, it may also hold more than the capacity."""
         line = self.line(top, int(min(self.servers if servers is None else servers, top)))
         admissions = np.append(self.admission.below(top), 0)
-        admissions[self.last or top :] = 0
+        if servers is not None:
+            admissions[self.last or top :] = 0
         chain = line.fed_by(self.source, admissions, self.speeds(top), self.patience_rate)
         if isinstance(self.service, ArrivalProcess):
             ends = self.service.D1.flow_from(self.service.stationary)
