@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -223,7 +223,7 @@ class Description(NamedTuple):
     probes: int = 4000
     level_size: int = 1
     discrete: bool = False
-    servers: float = 1
+    servers: Any = 1  # a whole number, or infinity
     service: AbsorbingChain | None = None
     leaves_in_order: bool = False
     least_height: int = 0

@@ -23,7 +23,7 @@ from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solution import Solution
 from qbdcore._solvers.boundary import one_class_weights
 from qbdcore._solvers.level_chain import LevelDistribution
-from qbdcore._types import Floats, Mask
+from qbdcore._types import Floats, Indices, Mask
 from qbdcore.distributions._count import Count, count_of, listed_count
 
 RETRY = "retry"
@@ -47,7 +47,7 @@ class Orbit(NamedTuple):
         require_memory(150 * size * entries * source.phases, f"an orbit of {counted(most)}", _MEND)
         same, members = SparseRates.identity(size), np.arange(size)
         grows = SparseRates(members, np.minimum(members + 1, most), np.ones(size), (size, size))
-        tries = SparseRates.shift(size, -1) * (self.rate * members[1:])
+        tries = SparseRates.shift(size, -1) * members[1:] * self.rate
 
         def after(chance: float) -> SparseRates:
             return (grows * chance + same * (1 - chance)).merged()
@@ -69,8 +69,7 @@ class Orbit(NamedTuple):
             queue.join.kron(same),
             queue.admissions.repeat(size),
             np.kron(queue.initial, np.eye(1, size)[0]),
-            None if queue.last_to_leave is None else queue.last_to_leave.repeat(size),
-            SparseRates.diagonal(refusing).kron(after(self.blocked)),
+            refused=SparseRates.diagonal(refusing).kron(after(self.blocked)),
         )
 
 
@@ -87,6 +86,20 @@ class OrbitChain(EventChain):
     @cached_property
     def moves(self) -> SparseRates:
         return with_source(SparseRates.total(list(self.events.values())), self.arrival, self.source)
+
+    def among(self, states: Indices, levels: Indices) -> OrbitChain:
+        """Only these states, in this order and with these levels."""
+        assert self.join is not None
+        return OrbitChain(
+            levels,
+            {label: moves.among(states) for label, moves in self.events.items()},
+            {name: values[states] for name, values in self.counts.items()},
+            self.source,
+            self.join.among(states),
+            self.admissions[states],
+            np.pad(self.initial, (0, self.size - len(self.initial)))[states],
+            refused=self.refused.among(states),
+        )
 
 
 class OrbitMeasures(ChainMeasures):
@@ -126,7 +139,7 @@ class OrbitMeasures(ChainMeasures):
         levels = LevelDistribution(queue.edges, weights.sum(axis=1).ravel(), accuracy)
         state = _ListedState(description, queue, levels, tolerance, is_cut=top < last)
         super().__init__(state, orbit.rate * weights.sum(axis=2) @ np.arange(most + 1))
-        self.orbit = listed_count(in_orbit)
+        self.orbit, self.joint = listed_count(in_orbit), weights
         abandoning = self.admitted * self.abandonment_probability
         lost = self._blocked * (1 - orbit.blocked) + abandoning * (1 - orbit.abandoned)
         self.loss_probability = min(1.0, lost / queue.source.rate)
@@ -139,7 +152,7 @@ class _ListedState(SteadyState):
         return count_of(self.chain.counts[name], self.shares)
 
 
-def _beyond(masses: Floats, height: int, tolerance: float) -> tuple[float, int]:
+def _beyond(masses: Floats | Indices, height: int, tolerance: float) -> tuple[float, int]:
     """The mass past a cut, and how far to raise it. A rare failure keeps its digits too."""
     scale = max(float(masses[-height:].sum()), 1e-200)
     mass, more = mass_beyond(np.asarray(masses, float), height, tolerance * scale)

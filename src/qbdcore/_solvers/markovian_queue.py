@@ -106,7 +106,7 @@ class _ExponentialWait(PhaseType):
         chain = stages(np.array([self._rate]), np.zeros(0), np.array([self._mass]))
         return chain._replace(atom=self._atom)
 
-    def sf(self, x: Any) -> Any:  # type: ignore[override]
+    def sf(self, x: Any) -> Any:
         """P(X > x), accurate however small."""
         if type(x) is float and x >= 0:
             return self._mass * math.exp(-self._rate * x)

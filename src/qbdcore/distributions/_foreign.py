@@ -92,6 +92,20 @@ def any_duration(name: str, value: object) -> Duration:
     return ForeignDuration(name, value)
 
 
+def scipy_distribution(name: str, shapes: Any = (), loc: float = 0, scale: float = 1) -> Any:
+    """As a model file states one: `scipy.stats.NAME(*shapes, loc=loc, scale=scale)`."""
+    from scipy import stats
+
+    known = [key for key, x in vars(stats).items() if isinstance(x, stats.rv_continuous)]
+    family = getattr(stats, checks.choice("name", name, known))
+    values = checks.real_array("shapes", shapes).ravel().tolist()
+    if len(values) != family.numargs:
+        raise ModelError(
+            f"shapes is {checks.shown(shapes)}, but {name} takes [{family.shapes or ''}]. List those."
+        )
+    return family(*values, loc=checks.number("loc", loc), scale=checks.positive("scale", scale))
+
+
 def jumps_of(duration: Duration, x: float) -> tuple[Floats, Floats]:
     """The places and the sizes of its point masses, at least as far as x."""
     return duration._atoms(x)

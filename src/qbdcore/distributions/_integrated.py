@@ -30,12 +30,12 @@ class PanelIntegral:
     def below(self, x: Floats) -> Floats:
         x = np.minimum(x, self._edges[-1])
         edge = np.searchsorted(self._edges, x, side="right") - 1
-        return self._below[edge] + self._between(self._edges[edge], x)
+        return np.asarray(self._below[edge] + self._between(self._edges[edge], x))
 
     def above(self, x: Floats) -> Floats:
         x = np.minimum(x, self._edges[-1])
         edge = np.searchsorted(self._edges, x)
-        return self._above[edge] + self._between(x, self._edges[edge])
+        return np.asarray(self._above[edge] + self._between(x, self._edges[edge]))
 
     def _between(self, starts: Floats, stops: Floats) -> Floats:
         nodes, weights = _UNIT_RULE

@@ -23,14 +23,14 @@ from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy, mismatch
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.quadrature import gauss_rule
-from qbdcore._numerics.sparse_rates import off_diagonal
+from qbdcore._numerics.sparse_rates import SparseRates, off_diagonal
 from qbdcore._solvers.boundary import level_weights
 from qbdcore._solvers.impatience.offered_wait import OfferedWait, OfferedWaitMeasures, poisson_line
 from qbdcore._solvers.impatience.patience import Piecewise, log_sums, longest_offer, refined
 from qbdcore._solvers.impatience.stepping import MEND, PatienceEquations
 from qbdcore._solvers.passage.low_rank import LevelVisit, excursions, factorised
 from qbdcore._solvers.server_pool import ServerPool
-from qbdcore._types import Floats
+from qbdcore._types import Floats, Indices
 from qbdcore.distributions._count import Count, listed_count
 from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._foreign import ends_of
@@ -107,7 +107,7 @@ class _Blocks:
         self.advance, self.finish = pool.advance.block(busy, busy), pool.finish.block(busy, freed)
         self.ending = np.kron(self.finish.dense(), self.restarts)
         self.starting = np.kron(pool.start.block(freed, busy).dense(), into_type)
-        self.rising = np.kron(self.advance.dense(), np.eye(len(self.restarts)))
+        self.rising = self.advance.kron(SparseRates.identity(len(self.restarts))).dense()
         self.rising -= np.diag(self.rising.sum(axis=1) + self.ending.sum(axis=1))
         self.arriving, quiet = arrivals.D1.dense(), arrivals.D0.dense()
         self.stream = quiet + self.arriving - np.diag((quiet + self.arriving).sum(axis=1))
@@ -135,7 +135,7 @@ class _Blocks:
         within_fall = self.falling + staying * (self.starting @ psi - self.passing)
         return np.asarray(-(self.ending + self.rising @ psi + psi @ within_fall).ravel())
 
-    def idle_weights(self, returns: Floats) -> tuple[Floats, Floats]:
+    def idle_weights(self, returns: Floats) -> tuple[Floats, Indices]:
         """A multiple of the probabilities of the states with a server idle; and their levels."""
         pool, arrivals = self.pool, self.arrivals
         edges, idle = pool.edges[:-1] * arrivals.phases, range(pool.edges[-2])

@@ -47,7 +47,7 @@ class OfferedWait:
 
     def density(self, x: Floats) -> Floats:
         inside = np.minimum(x, self.edges[-1])
-        return np.exp(self._logarithm(inside)) * (x == inside)
+        return np.where(x == inside, np.exp(self._logarithm(inside)), 0)
 
     def taken_density(self, x: Floats) -> Floats:
         return self.density(x) * self.patience.sf(x)
@@ -56,7 +56,7 @@ class OfferedWait:
         return self.density(x) * self.patience.cdf(x)
 
     def sf(self, x: Floats) -> Floats:
-        return self.all.above(x) + self.beyond * (x < self.edges[-1])
+        return np.where(x < self.edges[-1], self.all.above(x) + self.beyond, 0)
 
 
 class _Wait(IntegratedDuration):
@@ -106,7 +106,7 @@ class _Wait(IntegratedDuration):
         # P(x < T < V), by whichever difference has the smaller terms.
         early = offer.declined.above(x) + offer.beyond - offer.patience.cdf(x) * longer
         found = np.where(staying > 0.5, early, staying * longer - offer.taken.above(x))
-        return np.maximum(found, 0) * (x < offer.edges[-1]) / self._share
+        return np.where(x < offer.edges[-1], np.maximum(found, 0) / self._share, 0)
 
     def _atoms(self, x: float) -> tuple[Floats, Floats]:
         places, masses = jumps_of(self._offer.patience, x)
@@ -119,7 +119,7 @@ class _Wait(IntegratedDuration):
         least, most = ends_of(self._offer.patience)
         if least == most and not self._served:
             return np.full(len(below), most)
-        return np.minimum(super()._quantiles(below, above), most)
+        return np.asarray(np.minimum(super()._quantiles(below, above), most))
 
 
 class OfferedWaitMeasures(QueueMeasures):

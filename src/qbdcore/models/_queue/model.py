@@ -142,7 +142,8 @@ class Queue(Model):
         last = capacity
         if isinstance(admitting.given, tuple) and 0 in admitting.given:
             full = admitting.given.index(0)
-            last = min(capacity or math.inf, full if servers == math.inf else max(full, servers))
+            full = full if servers == math.inf else max(full, servers)
+            last = min(capacity or full, full)
         vars(self).update(
             arrivals=stream("arrivals", arrivals),
             service=service,
@@ -390,7 +391,9 @@ class Queue(Model):
             service = service.without_empty_batches().faster(self._speed.constant or 1)
         else:
             service = self._service
-        retry = self.retry
+        orbit = None
+        if retry := self.retry:
+            orbit = Orbit(routes.exponential_rate(retry.delay), retry.blocked, retry.abandoned)
         return QueueSystem(
             process_of(self.arrivals),
             service,
@@ -400,7 +403,7 @@ class Queue(Model):
             self._speed,
             self._patience_rate,
             self._patience,
-            retry and Orbit(routes.exponential_rate(retry.delay), retry.blocked, retry.abandoned),
+            orbit,
         )
 
     def _system_for(self, method: str) -> QueueSystem:

@@ -72,7 +72,7 @@ class QueueSystem:
             least_top=least,
             load=self.load,
             probed=probed and f"The function for {probed}",
-            level_size=self._level_size(self._all_busy),
+            level_size=self._level_size(self.all_busy),
             servers=self.servers,
             service=service,
             leaves_in_order=self.servers == 1,
@@ -147,6 +147,14 @@ class QueueSystem:
         work = self.admission.at(present) * self.mean_service / self.speed.at(present)
         require_stable(self.source.rate * work, int(self.servers), limits=LIMITS)
 
+    @property
+    def loses_for_good(self) -> bool:
+        """Whether some who fail in a long line do not try again."""
+        assert self.orbit
+        may_block = self.last or self.admission.at(LONG_LINE) < 1
+        is_discouraged = may_block and self.orbit.blocked < 1
+        return bool(is_discouraged or (self.patience_rate and self.orbit.abandoned < 1))
+
     def require_stable_orbit(self) -> None:
         """An orbit that is large keeps the queue as full as it can be."""
         assert self.orbit
@@ -175,10 +183,10 @@ class QueueSystem:
 
     def height(self, tolerance: float) -> int:
         """About how many more than the servers may be present, but for this chance."""
-        fall, rate = -math.log(tolerance), self.source.rate * self.admission.at(self._all_busy)
+        fall, rate = -math.log(tolerance), self.source.rate * self.admission.at(self.all_busy)
         if self.servers == math.inf:
-            return self._all_busy
-        draining, longest = self.draining(self._all_busy), math.inf
+            return self.all_busy
+        draining, longest = self.draining(self.all_busy), math.inf
         if self.patience:
             usual = rate * min(
                 longest_offer(self.patience, rate, draining, fall), self.patience.isf(1e-3)
@@ -197,11 +205,11 @@ class QueueSystem:
     @property
     def service_states(self) -> float:
         """With all servers busy."""
-        return self._level_size(self._all_busy) // self.source.phases
+        return self._level_size(self.all_busy) // self.source.phases
 
     def sizes(self, tolerance: float) -> Floats:
         """Of the levels that a solver would eliminate, with the repeating ones as their equal."""
-        servers = self._all_busy
+        servers = self.all_busy
         if servers > LONG_LINE or (top := self._level_size(servers)) > LONG_LINE:
             return np.full(2, 1e9)
         if self.window:
@@ -225,7 +233,7 @@ class QueueSystem:
         return self.source.rate * self.admission.at(0) * self.mean_service / self.speed.at(1)
 
     @cached_property
-    def _all_busy(self) -> int:
+    def all_busy(self) -> int:
         """The servers; or of infinitely many, about the most that are ever busy."""
         many = self._offered + 10 * math.sqrt(self._offered) + 32
         return int(self.servers if self.servers < math.inf else min(many, 1e15))
@@ -247,5 +255,5 @@ class QueueSystem:
         """The rate of giving up, with 0 to so many waiting."""
         if not self.patience:
             return self.patience_rate * np.arange(places + 1.0)
-        rates = abandonment_rates(self.patience, self.draining(self._all_busy), places)
+        rates = abandonment_rates(self.patience, self.draining(self.all_busy), places)
         return np.maximum.accumulate(rates)
