@@ -1,6 +1,6 @@
 """Time-outs and retries keep a service down long after a burst has passed.
 
-Ten workers can finish 10 requests a second, and 9 arrive. A request times out after 2 seconds in the
+Ten workers can finish 10 requests a second, and 9 arrive. A request times out after 2 seconds in
 line. For 10 seconds the rate trebles. Clients who give up leave a service that recovers at once.
 Clients who always retry carry the whole burst with them, and one spare worker must clear it.
 """

@@ -101,7 +101,8 @@ def scipy_distribution(name: str, shapes: Any = (), loc: float = 0, scale: float
     values = checks.real_array("shapes", shapes).ravel().tolist()
     if len(values) != family.numargs:
         raise ModelError(
-            f"shapes is {checks.shown(shapes)}, but {name} takes [{family.shapes or ''}]. List those."
+            f"shapes is {checks.shown(shapes)}, but {name} takes [{family.shapes or ''}]. "
+            "List those."
         )
     return family(*values, loc=checks.number("loc", loc), scale=checks.positive("scale", scale))
 

@@ -73,11 +73,11 @@ class IntegratedDuration(Duration):
 
     def _std(self) -> float:
         # Each tail on its own side of the mean, so that nothing cancels.
-        mean = self.mean()
+        mean, unit = self.mean(), float(self._edges[-1])
         nodes, weights = gauss_rule(np.union1d(self._edges, [mean]))
         early = nodes < mean
         tails = np.append(self._cdf(nodes[early]), self._sf(nodes[~early]))
-        return mean * math.sqrt(2 * (weights / mean * np.abs(nodes / mean - 1) * tails).sum())
+        return unit * math.sqrt(2 * (weights / unit * np.abs(nodes - mean) / unit * tails).sum())
 
     def _transform(self, s: complex) -> complex:
         if s.real < 0:

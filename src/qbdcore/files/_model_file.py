@@ -15,6 +15,7 @@ import qbdcore
 from qbdcore._call import OTHER_MODELS, Call, as_dict, as_list, type_name
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, units
+from qbdcore.distributions._foreign import scipy_distribution
 from qbdcore.files._model_units import KEY, UnitSettler, in_model_unit
 from qbdcore.files._text import read_text
 
@@ -28,11 +29,12 @@ MODELS = _by_type(
     "HeterogeneousQueue BreakdownQueue OnOffQueue SeparableQueue TransferLine ClosedTandem "
     "PairedQueue ProductFormQueue QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
 )
-_PARTS = _by_type(
+_PARTS: dict[str, Any] = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
     "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP "
     "Level Part Route Station ServerPhases Retry"
 )
+_PARTS |= {"scipy": scipy_distribution}
 # The keys whose tables hold parts by name, and the type that the items of a key need not state.
 _BY_NAME = ("sources", "stations")
 _ITEM_TYPES = {"stations": "station", "routes": "route", "parts": "part"}

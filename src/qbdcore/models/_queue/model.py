@@ -27,15 +27,13 @@ from qbdcore._solvers.queue_measures import QueueMeasures
 from qbdcore.distributions._absorbing_chain import repeated
 from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._foreign import any_duration
-from qbdcore.distributions._general import GeneralDuration, is_general, needs_a_fit
+from qbdcore.distributions._general import GeneralDuration, needs_a_fit
 from qbdcore.distributions._phase_type import (
     PhaseType,
     chain_of,
-    duration,
     phase_type,
-    positive_duration,
 )
-from qbdcore.models._queue import crowds, routes
+from qbdcore.models._queue import arguments, crowds, routes
 from qbdcore.models._queue.retry import Retry
 from qbdcore.models._queue.system import LIMITS, QueueSystem
 from qbdcore.streams._families import one_by_one, stream
@@ -138,7 +136,7 @@ class Queue(Model):
             pace = StateDependent("speed", speed, checks.positive, least=1)
         if type(feedback) is not float or feedback:
             feedback = checks.probability("feedback", feedback, below_one=True)
-        servers, capacity = _servers_and_capacity(servers, capacity)
+        servers, capacity = arguments.servers_and_capacity(servers, capacity)
         last = capacity
         if isinstance(admitting.given, tuple) and 0 in admitting.given:
             full = admitting.given.index(0)
@@ -158,11 +156,15 @@ class Queue(Model):
             _speed=pace,
             _last=last,
         )
-        self._check_service()
+        if general := arguments.general_service(service, servers, pace.constant or 1):
+            self._set(_general=general)
         if patience is not None:
-            self._check_patience()
+            rate, other = arguments.patience_of(patience)
+            if (last or math.inf) > servers:  # otherwise nobody waits
+                self._set(_patience_rate=rate, _patience=other)
         if retry is not None:
-            self._check_retry()
+            may_block = bool(last) or admitting.constant != 1
+            arguments.require_failures(retry, may_block, may_leave=bool(self._patience_rate))
 
     def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> FlowSolution:
         """The steady state.
@@ -440,64 +442,6 @@ class Queue(Model):
             return 1
         return self._system.service_states
 
-    def _check_service(self) -> None:
-        service = self.service
-        if isinstance(service, PhaseType):
-            if chain_of(service).atom and not service.initial.any():
-                raise ModelError("service always takes 0. Give it an initial probability above 0.")
-        elif isinstance(service, MAP):
-            if self.servers > 1:
-                raise ModelError(
-                    f"service is a MAP, which one server can follow, but there are {self.servers}. "
-                    "Use servers=1, or its independent gaps: service.interarrival."
-                )
-        elif is_general(service):
-            self._set(_general=GeneralDuration(service, self._speed.constant or 1))
-        else:
-            duration("service", service)
-
-    def _check_patience(self) -> None:
-        patience = any_duration("patience", self.patience)
-        if isinstance(patience, PhaseType):
-            positive_duration("patience", patience)
-        if not patience.sf(0.0) > 0:
-            raise ModelError("patience is always 0. Leave it out, and set capacity to the servers.")
-        if self.servers == math.inf or (self._last and self._last <= self.servers):  # nobody waits
-            return
-        rate = routes.exponential_rate(patience)
-        usual = rate or 1 / patience.isf(patience.sf(0.0) / math.e)
-        self._set(_patience_rate=usual, _patience=None if rate else patience)
-
-    def _check_retry(self) -> None:
-        if not isinstance(retry := self.retry, Retry):
-            raise ModelError(
-                f"retry is {checks.shown(retry)}, but must be a Retry, such as "
-                "Retry(Exponential(mean=1))."
-            )
-        may_block, may_leave = self._last or self._admission.constant != 1, self._patience_rate
-        if (may_block and retry.blocked) or (may_leave and retry.abandoned):
-            return
-        if may_block or may_leave:
-            kind = "blocked" if may_block else "abandoned"
-            raise ModelError(
-                f"nobody who can fail in this queue tries again, since retry has {kind}=0. "
-                "Raise that, or leave retry out."
-            )
-        raise ModelError(
-            "retry is given, but nobody can fail in this queue. Set an admission below 1 or, with "
-            "finitely many servers, a capacity; or leave retry out."
-        )
-
     def _arguments(self) -> dict[str, Any]:
         given = super()._arguments()
         return {k: x for k, x in given.items() if k not in _DEFAULTS or x != _DEFAULTS[k]}
-
-
-def _servers_and_capacity(servers: object, capacity: object) -> tuple[Any, int | None]:
-    if not (isinstance(servers, float | str) and servers in (math.inf, "Infinity")):
-        return checks.servers_and_capacity(servers, capacity)
-    if (places := checks.limit("capacity", capacity)) is not None:
-        raise ModelError(
-            f"capacity is {places}, but the servers are infinitely many. Use servers={places}."
-        )
-    return math.inf, None
