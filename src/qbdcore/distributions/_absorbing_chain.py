@@ -14,6 +14,8 @@ from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._numerics.sparse_solve import m_matrix_solver
 from qbdcore._types import Floats, Indices
 
+_NO_MOVES = SparseRates.zeros(1)
+
 
 class AbsorbingChain(NamedTuple):
     """A chain without its diagonal: the rates between phases, and those of absorption."""
@@ -100,6 +102,8 @@ def require_room(phases: int, moves: int, mend: str = "Use fewer phases.") -> No
 def stages(rates: Floats, continuation: Floats, initial: Floats | None = None) -> AbsorbingChain:
     """Stages in a row: after each but the last, the next follows with its `continuation`."""
     count = len(rates)
+    if count == 1 and initial is None:  # most of the time that a small model takes to build
+        return AbsorbingChain(np.ones(1), 0.0, _NO_MOVES, rates * 1.0)
     if initial is None:
         initial = np.eye(1, count)[0]
     sources = np.flatnonzero(continuation)

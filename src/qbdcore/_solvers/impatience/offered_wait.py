@@ -13,7 +13,7 @@ import numpy as np
 from qbdcore._kernels.regeneration import poisson_mixture
 from qbdcore._numerics.memory import counted, require_memory
 from qbdcore._numerics.quadrature import gauss_rule
-from qbdcore._solvers.impatience.patience import Piecewise
+from qbdcore._solvers.impatience.patience import Piecewise, survival
 from qbdcore._solvers.markovian_queue import poisson_reach
 from qbdcore._solvers.queue_measures import QueueMeasures, sojourn_of
 from qbdcore._types import Floats
@@ -107,6 +107,14 @@ class _Wait(IntegratedDuration):
         early = offer.declined.above(x) + offer.beyond - offer.patience.cdf(x) * longer
         found = np.where(staying > 0.5, early, staying * longer - offer.taken.above(x))
         return np.where(x < offer.edges[-1], np.maximum(found, 0) / self._share, 0)
+
+    def _moment(self, order: int) -> float:
+        if order > 1 or not (self._served and self._left):
+            return super()._moment(order)
+        # The mean of H(V), which needs no integral at each node.
+        offer, (nodes, weights) = self._offer, gauss_rule(self._edges)
+        capped = survival(offer.patience, offer.edges).integral()(np.append(nodes, offer.edges[-1]))
+        return float((np.append(weights * offer.density(nodes), offer.beyond) * capped).sum())
 
     def _atoms(self, x: float) -> tuple[Floats, Floats]:
         places, masses = jumps_of(self._offer.patience, x)

@@ -248,7 +248,8 @@ class Queue(Model):
             if not (is_too_large or self._patience):
                 raise
             if method != "auto":
-                error.args = (f'{error} Or use method="auto", which approximates.',)
+                if not self._patience and self._shape.scv >= _NEARLY_CONSTANT:
+                    error.args = (f'{error} Or use method="auto", which approximates.',)
                 raise
         if method != "auto":
             raise ModelError(
@@ -301,11 +302,8 @@ class Queue(Model):
         if system.patience:
             is_wanted = is_free and (not is_auto or crowds.is_small_fluid(system, tol))
             return routes.by_offered_wait(system, self._time_in_service) if is_wanted else None
-        if (
-            not is_auto
-            or self._service_states <= _FEW_STATES
-            or system.work(tol) <= crowds.EXACT_WORK
-        ):
+        may_simplify = is_auto and self._service_states > _FEW_STATES
+        if not may_simplify or system.work(tol) <= crowds.EXACT_WORK:
             return routes.by_chain(system, "auto" if is_free else method, tol)
         return crowds.in_window(system, tol, exact=True) if crowds.has_two_phases(system) else None
 

@@ -33,6 +33,7 @@ _UNFOLLOWED = (
 )
 # Repeating levels cost as much as this many that are eliminated one by one.
 _REPEATING = 22
+_USUAL_HEIGHT = 200
 
 
 @dataclass(frozen=True)
@@ -188,19 +189,17 @@ class QueueSystem:
             return self.all_busy
         draining, longest = self.draining(self.all_busy), math.inf
         if self.patience:
-            usual = rate * min(
-                longest_offer(self.patience, rate, draining, fall), self.patience.isf(1e-3)
-            )
+            offer = longest_offer(self.patience, rate, draining, fall)
+            usual = rate * min(offer, self.patience.isf(1e-3))
             longest = usual + math.sqrt(2 * fall * usual)
         elif self.patience_rate:
             usual = max(rate - draining, 0) / self.patience_rate
             longest = usual + math.sqrt(2 * fall * rate / self.patience_rate)
         if rate < draining:
             longest = min(longest, fall * draining / (draining - rate))
-        places = (self.last or math.inf) - self.servers
-        return int(
-            min(1.2 * longest + 32, places, LONG_LINE if longest < math.inf or self.last else 1000)
-        )
+        if longest == math.inf and not self.last:  # what bounds it varies, so this is a guess
+            return _USUAL_HEIGHT
+        return int(min(1.2 * longest + 32, (self.last or math.inf) - self.servers, LONG_LINE))
 
     @property
     def service_states(self) -> float:
