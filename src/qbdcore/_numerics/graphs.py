@@ -2,9 +2,16 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from qbdcore._kernels.sparse import Graph
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices, Mask
+
+# Compressed rows without their values.
+Pattern = tuple[NDArray[np.intc], NDArray[np.intc]]
+# From this size, two searches show a chain irreducible much sooner than its classes are found.
+_LARGE = 5000
 
 
 def reachable(moves: SparseRates, sources: Mask) -> Mask:
@@ -26,11 +33,21 @@ def _distances(moves: SparseRates, sources: Indices) -> Floats:
 
 def class_labels(moves: SparseRates) -> Indices:
     """A number for each state, shared by those that lead to each other."""
+    if moves.size >= _LARGE and moves.values.all() and _is_irreducible(moves):
+        return np.zeros(moves.size, np.intp)
     from scipy.sparse.csgraph import connected_components
 
     graph = moves.to_scipy()
     graph.eliminate_zeros()
     return connected_components(graph, connection="strong")[1].astype(np.intp)
+
+
+def _is_irreducible(moves: SparseRates) -> bool:
+    starts, targets = directed(moves)
+    if not Graph(starts, targets).is_reached_from_first():
+        return False
+    back = sparse.csr_array((np.ones(len(targets), bool), targets, starts), moves.shape).tocsc()
+    return Graph(*_narrowed(back.indptr, back.indices)).is_reached_from_first()
 
 
 def members(labels: Indices) -> list[Indices]:
@@ -70,8 +87,17 @@ def cycles(moves: SparseRates, labels: Indices) -> tuple[Indices, Indices]:
     return periods, depths % np.maximum(periods, 1)[labels]
 
 
-def undirected(moves: SparseRates) -> tuple[NDArray[np.intc], NDArray[np.intc]]:
-    """Compressed rows of the states that each one has a move to or from."""
+def directed(moves: SparseRates) -> Pattern:
+    """The states that each one has a move to."""
+    return _narrowed(*moves.compressed[:2])
+
+
+def undirected(moves: SparseRates) -> Pattern:
+    """The states that each one has a move to or from."""
     pattern = moves.to_scipy().astype(bool)
     both = (pattern + pattern.T).tocsr()
-    return both.indptr.astype(np.intc, copy=False), both.indices.astype(np.intc, copy=False)
+    return _narrowed(both.indptr, both.indices)
+
+
+def _narrowed(starts: NDArray[np.integer], columns: NDArray[np.integer]) -> Pattern:
+    return starts.astype(np.intc, copy=False), columns.astype(np.intc, copy=False)

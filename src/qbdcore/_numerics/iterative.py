@@ -6,6 +6,9 @@ z has M z >= D s / 2, then the error of x is at most 2 e z. Such a z is a second
 
 Each pass corrects x by a Krylov method on the entries scaled by x itself, so the smallest entries
 gain digits as the largest do.
+
+The balance equations of a chain are singular, and are iterated as they are, which takes fewer steps
+than with one state held fixed. The proof is for M without that state, the anchor.
 """
 
 import numpy as np
@@ -24,88 +27,139 @@ _FLOOR = 1e-250
 _MAX_PASSES, _MAX_STALLS, _MAX_ITERATIONS = 80, 3, 1500
 # By how much a pass tries to shrink the residual.
 _GAIN = 1e-11
+# A residual this far below rounding need not be found.
+_NEGLIGIBLE = 0.05 * EPSILON
 
 
 class IterativeSolver:
-    """For M = diag(diagonal) - rates. To solve, no rate may lie on the diagonal."""
+    """For M = diag(diagonal) - rates, or its transpose. Rates on the diagonal are ignored.
 
-    def __init__(self, rates: SparseRates, diagonal: Floats) -> None:
+    Each entry is proved right to a relative `error`, or ConvergenceError is raised. That is half
+    of `tol`, since dividing by the sum may double it. Without a `tol`, iteration goes on to
+    rounding, and the error is at most PROVEN_ERROR.
+    """
+
+    def __init__(
+        self,
+        rates: SparseRates,
+        diagonal: Floats,
+        tol: float | None = None,
+        *,
+        transposed: bool = False,
+    ) -> None:
         what = f"iterating on {counted(rates.size)} states"
-        require_memory(44 * len(rates.values) + 200 * rates.size, what, "Use fewer states.")
-        self._rates, self._diagonal = rates.to_scipy(), diagonal
-        self._relaxation = Relaxation(
-            self._rates.indptr, self._rates.indices, self._rates.data, diagonal
-        )
+        require_memory(28 * len(rates.values) + 200 * rates.size, what, "Use fewer states.")
+        by_columns = rates if transposed else rates.transposed()
+        self._relaxation = Relaxation(*by_columns.compressed, diagonal)
+        self._diagonal, self._tol, self.error = diagonal, tol, np.inf
 
     def solve(self, b: Floats) -> Floats:
-        """inverse(M) @ b, where b is not negative; or ConvergenceError."""
+        """inverse(M) @ b, where b is not negative."""
         if not b.any():
             return np.zeros(len(b))
         with serial_blas, np.errstate(all="ignore"):
-            x, residual = self._refined(b)
-            error = (residual + 2 * EPSILON) * self._amplification(_scale(x))
-        if not error <= PROVEN_ERROR:
-            raise ConvergenceError(
-                f"this chain of {counted(len(b))} states is too large to eliminate, and mixes too "
-                f"slowly for iteration, whose relative error may be {min(error, np.inf):.1g}. "
-                "Use fewer states, or a machine with more memory.",
-                residual,
-            )
-        return x
+            b = b / self._diagonal
+            unit = b.max()
+            return np.asarray(unit * self._proved(b / unit, b / unit))
+
+    def null_vector(self) -> Floats:
+        """A positive x with M x = 0, where the columns of M sum to 0."""
+        zeros, first = np.zeros(len(self._diagonal)), np.eye(1, len(self._diagonal))[0]
+        with serial_blas, np.errstate(all="ignore"):
+            return self._proved(zeros, self.swept(first, zeros, 1))
 
     def swept(self, b: Floats, x: Floats, sweeps: int) -> Floats:
+        """Here and below, b and the residual are over the diagonal, so in the units of x."""
         x = x.copy()
         for _ in range(sweeps):
             self._relaxation.sweep(b, x)
         return x
 
-    def _residual(self, b: Floats, x: Floats) -> Floats:
-        """Over the diagonal, so in the units of x."""
-        return np.asarray((b + self._rates @ x) / self._diagonal - x)
+    def _proved(self, b: Floats, x: Floats) -> Floats:
+        allowed = self._tol / (2 + self._tol) if self._tol else PROVEN_ERROR
+        # How small the residual must be is known only from z, which needs the first digits of x.
+        goal = 1e-3 * self._tol if self._tol else 0
+        x = self.swept(b, x, 1)
+        x, residual = self._refined(b, x, np.full(len(b), x.max()), goal)
+        scale = _scale(x)
+        z = self._error_bound(scale, singular=not b.any())
+        if self._tol and (residual + 2 * EPSILON) * (growth := (z / scale).max()) > allowed:
+            if growth < np.inf:
+                x, _ = self._refined(b, x, scale, allowed / growth / 2)
+            residual = float((np.abs(self._relaxation.residual(b, x)) / scale).max())
+        self.error = (residual + 2 * EPSILON) * float((z / _scale(x)).max())
+        if not self.error <= allowed:
+            raise self._refusal(residual)
+        return x
 
-    def _refined(self, b: Floats) -> tuple[Floats, float]:
-        x = self.swept(b, np.zeros(len(b)), 1)
-        scale, stalls, best = np.full(len(b), x.max()), 0, np.inf
+    def _refusal(self, residual: float) -> ConvergenceError:
+        chain = f"this chain of {counted(len(self._diagonal))} states is too large to eliminate"
+        if self.error <= PROVEN_ERROR:
+            return ConvergenceError(
+                f"tol is {self._tol}, but {chain}, and rounding keeps iteration from proving so "
+                f"much. Use a tol of {10 * self.error:.0e} or more, or none for the best there is.",
+                residual,
+            )
+        return ConvergenceError(
+            f"{chain}, and mixes too slowly for iteration, whose relative error may be "
+            f"{min(np.inf, self.error):.1g}. Use fewer states, or a machine with more memory.",
+            residual,
+        )
+
+    def _refined(self, b: Floats, x: Floats, scale: Floats, goal: float) -> tuple[Floats, float]:
+        """And its relative residual, which is the `goal` or rounding unless iteration stalls."""
+        residual, stalls, best = self._relaxation.residual(b, x), 0, np.inf
+        singular = not b.any()
         for _ in range(_MAX_PASSES):
-            x = self.swept(b, np.maximum(self._corrected(b, x, scale, _GAIN), 0), 2)
-            errors, own = np.abs(self._residual(b, x)), _scale(x)
-            if (relative := float((errors / own).max())) <= 8 * EPSILON:
+            if singular:  # the residual's flows must sum to 0, which rounding upsets
+                residual -= (residual @ self._diagonal) / (x @ self._diagonal) * x
+            change = self._correction(residual, scale, max(goal / 2, _NEGLIGIBLE))
+            x = self.swept(b, np.maximum(x + change, 0), 1)
+            residual, own = self._relaxation.residual(b, x), _scale(x)
+            if (relative := float(np.abs(residual / own).max())) <= max(goal, 8 * EPSILON):
                 break
             # An entry far below its scale is noise, and is looked at again on a finer one.
             finer = np.maximum(own, 1000 * _GAIN * scale)
-            residual, on_scale = float((errors / finer).max()), (finer == own).all()
-            stalls = 0 if residual < best / 2 or (not on_scale and residual < 1) else stalls + 1
-            scale, best = finer, min(best, residual) if on_scale else np.inf
+            largest, on_scale = float(np.abs(residual / finer).max()), (finer == own).all()
+            stalls = 0 if largest < best / 2 or (not on_scale and largest < 1) else stalls + 1
+            scale, best = finer, min(best, largest) if on_scale else np.inf
             if stalls == _MAX_STALLS:
                 break
         return x, relative
 
-    def _amplification(self, scale: Floats) -> float:
-        """The most by which a relative residual can grow into a relative error."""
-        b, z = self._diagonal * scale, scale
+    def _error_bound(self, scale: Floats, singular: bool) -> Floats:
+        """The error that a residual as large as the scale can cause; infinite if unproved."""
+        b, z, rows = scale.copy(), np.zeros(len(scale)), np.ones(len(scale), bool)
+        if singular:
+            anchor = (flows := scale * self._diagonal).argmax()
+            b[anchor] -= flows.sum() / self._diagonal[anchor]  # so that there is a solution
+            rows[anchor] = False
+        residual = b
         for _ in range(_MAX_STALLS + 1):
-            z = self.swept(b, self._corrected(b, z, scale, 1e-3), 1)
-            if (shortfall := (self._residual(b, z) / scale).max()) <= 0.5 and z.min() > 0:
-                return float((z / scale).max() / (1 - shortfall))
-        return np.inf
+            z = z + self._correction(residual, scale, 0.25)
+            if singular:
+                z -= z[anchor] / scale[anchor] * scale
+            residual = self._relaxation.residual(b, z)
+            shortfall = (residual / scale).max(where=rows, initial=0)
+            if shortfall <= 0.5 and z.min(where=rows, initial=1) > 0:
+                return np.asarray(z / (1 - shortfall))
+        return np.full(len(scale), np.inf)
 
-    def _corrected(self, b: Floats, x: Floats, scale: Floats, gain: float) -> Floats:
-        wanted = self._residual(b, x) / scale
-        size = np.abs(wanted).max()
+    def _correction(self, residual: Floats, scale: Floats, enough: float) -> Floats:
+        """What shrinks the residual to `enough` times the scale, or by _GAIN; 0 if none does."""
+        size = np.abs(residual / scale).max()
         if not 0 < size < np.inf:
-            return x
-        krylov = Krylov(self._relaxation, scale, wanted / size)
-        start = krylov.largest
-        # What lies far below rounding need not be found.
-        goal = start * min(0.01, max(gain, 1e-3 * EPSILON / size))
+            return np.zeros(len(scale))
+        krylov = Krylov(self._relaxation, scale, residual / size)
+        goal = krylov.largest * min(0.1, max(_GAIN, enough / size / krylov.largest))
         for _ in range(_MAX_ITERATIONS):
             if not (krylov.step() and krylov.largest > goal):
                 break
         change = krylov.answer()
         # The method's own residual can drift from the true one, so it is found again.
-        left = wanted / size + self._residual(0 * b, change * scale) / scale
-        improves = np.linalg.norm(left) < np.linalg.norm(wanted / size)
-        return np.asarray(x + change * size * scale) if improves else x
+        left = self._relaxation.residual(residual / size, change) / scale
+        improves = np.linalg.norm(left) < np.linalg.norm(residual / scale / size)
+        return np.asarray(change * size) if improves else np.zeros(len(scale))
 
 
 def _scale(x: Floats) -> Floats:

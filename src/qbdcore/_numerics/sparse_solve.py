@@ -9,8 +9,8 @@ import numpy as np
 
 from qbdcore._errors import ConvergenceError
 from qbdcore._kernels.sparse import BlockTriangular, Graph, Multifrontal, block_edges
-from qbdcore._numerics.graphs import class_labels, undirected
-from qbdcore._numerics.iterative import IterativeSolver
+from qbdcore._numerics.graphs import class_labels, directed, undirected
+from qbdcore._numerics.iterative import PROVEN_ERROR, IterativeSolver
 from qbdcore._numerics.memory import available_memory, counted, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices
@@ -19,6 +19,7 @@ from qbdcore._types import Floats, Indices
 _SMALL_BLOCK = 200
 # An iterative solve takes about as long as an elimination with this many multiplications a rate.
 _ITERATIVE_COST = 50_000
+_PATIENCE = 20
 
 
 class Solver(Protocol):
@@ -72,8 +73,8 @@ class BlockSolver:
 class GeneralSolver:
     """Elimination under nested dissection, or iteration where that is too large or slow."""
 
-    def __init__(self, rates: SparseRates, slack: Floats) -> None:
-        self._rates, self._slack = rates, slack
+    def __init__(self, rates: SparseRates, slack: Floats, tol: float | None = None) -> None:
+        self._rates, self._slack, self._tol = rates, slack, tol
         self.eliminates = self._factored(_ITERATIVE_COST * len(rates.values))
 
     def _factored(self, most_multiplications: float) -> bool:
@@ -103,18 +104,33 @@ class GeneralSolver:
         if not self.eliminates:
             rates = self._rates.off_diagonal()
             diagonal = rates.row_sums() + self._slack
+            iteration = IterativeSolver(rates, diagonal, self._tol, transposed=from_left)
             try:
-                return IterativeSolver(rates.transposed() if from_left else rates, diagonal).solve(
-                    b
-                )
+                return iteration.solve(b)
             except ConvergenceError:
-                if not self._factored(np.inf):
+                # A few more proved digits are not worth hours of elimination.
+                patience = _PATIENCE if iteration.error <= PROVEN_ERROR else np.inf
+                del iteration
+                if not self._factored(patience * _ITERATIVE_COST * len(rates.values)):
                     raise
             self.eliminates = True
         x, ordered = np.empty(len(b)), b[self._order]
         self._plan.solve_in_place(ordered, from_left)
         x[self._order] = ordered
         return x
+
+
+def is_wide(rates: SparseRates, tol: float | None) -> bool:
+    """Whether an irreducible chain is plainly better iterated than eliminated."""
+    # Iteration to a `tol` is shorter, and need not match the last digits of elimination.
+    widest = (3 * _ITERATIVE_COST * len(rates.values) / (200 if tol else 1)) ** (1 / 3)
+    if rates.size <= widest:
+        return False
+    edges = Graph(*directed(rates)).level_structure()[1]
+    if np.diff(edges)[np.searchsorted(edges, rates.size / 2) - 1] <= widest:
+        return False
+    # A tree has wide levels too, though no wide separator.
+    return bool(tol) or _nested_dissection(rates, widest) is None
 
 
 def _nested_dissection(rates: SparseRates, widest: float) -> tuple[Indices, Indices] | None:

@@ -1,8 +1,11 @@
 """Stationary distributions of sparse chains, accurate entry by entry.
 
-A narrow chain is eliminated level by level, which no range of probabilities can upset. Otherwise
-one state is the anchor, and the time in each other state between visits to it is a linear solve.
+A narrow chain is eliminated level by level, which no range of probabilities can upset, and a wide
+one is iterated. Otherwise, or if those fail, one state is the anchor, and the time in each other
+state between visits to it is a linear solve.
 """
+
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,7 +17,7 @@ from qbdcore._numerics.graphs import closed_class_labels, undirected
 from qbdcore._numerics.iterative import IterativeSolver
 from qbdcore._numerics.memory import counted, fits, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
-from qbdcore._numerics.sparse_solve import GeneralSolver
+from qbdcore._numerics.sparse_solve import GeneralSolver, is_wide
 from qbdcore._numerics.stationary import (
     anchored_at_last,
     from_lowest_level,
@@ -31,13 +34,16 @@ _TOO_FAR = 1e200
 _SCOUTING_SWEEPS = 8
 
 
-def class_distributions(moves: SparseRates) -> tuple[Indices, Floats]:
-    """Each state's closed class, or -1, and its stationary probability within that class."""
+def class_distributions(moves: SparseRates, tol: float | None = None) -> tuple[Indices, Floats]:
+    """Each state's closed class, or -1, and its stationary probability within that class.
+
+    With a `tol`, iteration may stop once it has proved that relative error in every probability.
+    """
     if moves.is_dense() and (only := anchored_at_last(_dense(moves))) is not None and only.all():
         return np.zeros(moves.size, np.intp), only
     labels = closed_class_labels(moves)
     if not labels.any():
-        return labels, _irreducible(moves)
+        return labels, _irreducible(moves, tol)
     probabilities = (labels >= 0).astype(float)
     order = np.argsort(labels, kind="stable")
     starts, columns, rates = moves.among(order).compressed
@@ -46,7 +52,7 @@ def class_distributions(moves: SparseRates) -> tuple[Indices, Floats]:
         first, stop = edges[label : label + 2]
         own = slice(starts[first], starts[stop])
         block = starts[first : stop + 1] - starts[first], columns[own] - first, rates[own]
-        probabilities[order[first:stop]] = _irreducible(SparseRates.from_compressed(*block))
+        probabilities[order[first:stop]] = _irreducible(SparseRates.from_compressed(*block), tol)
     return labels, probabilities
 
 
@@ -56,24 +62,29 @@ def _dense(moves: SparseRates) -> Floats:
     return moves.dense() if moves.size <= 64 else moves.to_scipy().toarray()
 
 
-def _irreducible(moves: SparseRates) -> Floats:
+def _irreducible(moves: SparseRates, tol: float | None) -> Floats:
     if moves.is_dense():
         return irreducible_dense(_dense(moves))
     what = f"a chain of {counted(moves.size)} states and {counted(len(moves.values))} moves"
     require_memory(100 * (len(moves.values) + moves.size), what, "Use fewer states.")
-    totals = moves.row_sums()
+    totals = np.add.reduceat(moves.compressed[2], moves.compressed[0][:-1])
+    if is_wide(moves, tol):
+        with suppress(ConvergenceError):
+            found = IterativeSolver(moves, totals, tol, transposed=True).null_vector()
+            return np.asarray(found / found.sum())
     moves, totals = moves * (1 / totals.max()), totals / totals.max()
     order, edges = Graph(*undirected(moves)).level_structure()
     is_narrow = (np.diff(edges) ** 3.0).sum() <= _NARROW**2 * moves.size
     weights = _by_levels(moves, order, edges) if is_narrow else None
     if weights is None:
-        weights = _by_anchor(moves, totals)
+        weights = _by_anchor(moves, totals, tol)
     if weights is None and not is_narrow:
         weights = _by_levels(moves, order, edges)
     if weights is None:
         raise joined_too_weakly()
     weights /= weights.sum()
-    if not (residual := mismatch(moves.flow_from(weights), weights * totals, 1e-230)) <= 1e-9:
+    residual = mismatch(moves.flow_from(weights), weights * totals, 1e-230)
+    if not residual <= max(1e-9, tol or 0):
         raise ConvergenceError(
             f"the stationary distribution has a relative residual of {residual:.2g}. "
             "Look for rates so far apart that their ratio is beyond the range of doubles.",
@@ -94,28 +105,28 @@ def _by_levels(moves: SparseRates, order: Indices, edges: Indices) -> Floats | N
     return weights
 
 
-def _by_anchor(moves: SparseRates, totals: Floats) -> Floats | None:
+def _by_anchor(moves: SparseRates, totals: Floats, tol: float | None) -> Floats | None:
     uniform = np.ones(moves.size)
-    scouted = IterativeSolver(moves.transposed(), totals).swept(
+    scouted = IterativeSolver(moves, totals, transposed=True).swept(
         0 * uniform, uniform, _SCOUTING_SWEEPS
     )
-    weights = _anchored(moves, int((scouted * totals).argmax()))
+    weights = _anchored(moves, int((scouted * totals).argmax()), tol)
     if weights is None:
         # A chain that is killed at a tiny rate cannot overflow, and shows a likelier anchor.
         killed = GeneralSolver(moves, uniform / _TOO_FAR)
         anchor = int(killed.solve_left(uniform).argmax())
         del killed
-        weights = _anchored(moves, anchor)
+        weights = _anchored(moves, anchor, tol)
     return weights
 
 
-def _anchored(moves: SparseRates, anchor: int) -> Floats | None:
+def _anchored(moves: SparseRates, anchor: int, tol: float | None) -> Floats | None:
     """None if the anchor is too rarely reached."""
     leaves, enters = moves.rows == anchor, moves.columns == anchor
     slack, start = moves.where(enters).row_sums(), moves.where(leaves).transposed().row_sums()
     slack[anchor] = start[anchor] = 1  # cut off from the others, it has the weight 1
     try:
-        solver = GeneralSolver(moves.where(~(leaves | enters)), slack)
+        solver = GeneralSolver(moves.where(~(leaves | enters)), slack, tol)
         weights = solver.solve_left(start)
     except SingularError:
         return None

@@ -128,9 +128,37 @@ class MarkovChain(Value):
         """The communicating classes that are never left."""
         return self._named(graphs.closed_classes(self._moves))
 
-    def stationary(self) -> Floats:
-        """The long-run share of time in each state, each accurate however small."""
-        labels, probabilities = self._limits
+    def stationary(self, *, tol: float | None = None) -> Floats:
+        """The long-run share of time in each state, each accurate however small.
+
+        Parameters
+        ----------
+        tol
+            The relative error allowed in each probability above 1e-220, from 1e-12 to 0.01. A
+            large chain is then solved sooner. By default, all is done that doubles allow.
+
+        Returns
+        -------
+        ndarray
+            A probability for each of the `states`.
+
+        Raises
+        ------
+        ModelError
+            If the chain has several closed classes.
+        ConvergenceError
+            If the chain is too large to eliminate, and iteration cannot prove its accuracy.
+
+        Examples
+        --------
+        >>> import qbdcore as qc
+        >>> qc.CTMC([[-1, 1], [3, -3]]).stationary(tol=1e-6).tolist()
+        [0.75, 0.25]
+        """
+        if tol is None:
+            labels, probabilities = self._limits
+        else:
+            labels, probabilities = class_distributions(self._moves, checks.tolerance(tol, 1e-12))
         if labels.max() > 0:
             classes = ", ".join(map(checks.shown, self.closed_classes()[:4]))
             raise ModelError(

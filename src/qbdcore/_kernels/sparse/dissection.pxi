@@ -17,7 +17,7 @@ cdef enum:
 
 
 cdef class Graph:
-    """A symmetric pattern in compressed rows."""
+    """A pattern in compressed rows, which must be symmetric to be dissected."""
 
     cdef const int[::1] starts, neighbours
     cdef int[::1] order, queue, level_starts
@@ -59,6 +59,10 @@ cdef class Graph:
                 visited += 1
         self.level_starts[self.levels] = count
         return count
+
+    def is_reached_from_first(self):
+        self.marks[:] = self.last_mark
+        return self.search(0, self.last_mark, &self.queue[0]) == self.size
 
     def level_structure(self):
         """A connected graph's nodes by their distance from a far one, and the levels' edges."""

@@ -1,0 +1,127 @@
+"""The long run of five large chains that model checkers are measured on, beside Storm."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import count
+
+import numpy as np
+from scipy import sparse
+
+# Given an array for each variable, rules yield (rate, the change of each variable that changes).
+Rules = Callable[..., Iterator[tuple[np.ndarray, dict]]]
+
+
+def explored(start: dict[str, int], limits: dict[str, int], rules: Rules) -> sparse.csr_array:
+    """The generator, with the states in breadth-first order, as Storm and `from_rules` have them."""
+    sizes = [most + 1 for most in limits.values()]
+    strides = dict(zip(limits, np.cumprod([1, *sizes[:-1]]), strict=True))
+    level = np.array([sum(strides[name] * value for name, value in start.items())])
+    numbers, moves = {int(level[0]): 0}, []
+    while len(level):
+        known = len(numbers)
+        state = {name: level // strides[name] % (most + 1) for name, most in limits.items()}
+        rates, changes = zip(*rules(**state), strict=True)
+        codes = [level + sum(strides[name] * by for name, by in each.items()) for each in changes]
+        rates, codes = np.stack(rates, axis=1), np.stack(codes, axis=1)
+        sources, _ = taken = rates.nonzero()
+        targets = np.array([numbers.setdefault(c, len(numbers)) for c in codes[taken].tolist()])
+        moves.append((rates[taken], known - len(level) + sources, targets))
+        level = np.empty(len(numbers) - known, int)
+        level[targets[targets >= known] - known] = codes[taken][targets >= known]
+    rates, sources, targets = map(np.concatenate, zip(*moves, strict=True))
+    matrix = sparse.csr_array((rates, (sources, targets)))
+    return (matrix - sparse.diags_array(matrix.sum(axis=1))).tocsr()
+
+
+def polling(stations: int) -> sparse.csr_array:
+    """Ibe and Trivedi, 1990: one server visits stations of one place in turn."""
+
+    def rules(at, serving, full):
+        onward, waits = (at + 1) % stations - at, full >> at & 1
+        yield 200.0 * (1 - waits), {"at": onward}
+        yield 200.0 * waits * (1 - serving), {"serving": 1}
+        yield 1.0 * serving, {"at": onward, "serving": -1, "full": -(1 << at)}
+        for station in range(stations):
+            yield (1 - (full >> station & 1)) / stations, {"full": 1 << station}
+
+    return explored({}, {"at": stations - 1, "serving": 1, "full": 2**stations - 1}, rules)
+
+
+def kanban(cards: int) -> sparse.csr_array:
+    """Ciardo and Tilgner, 1996: four cells, of which the middle two work side by side."""
+    redo, passes = (0.36, 0.42, 0.39, 0.33), (0.84, 0.98, 0.91, 0.77)
+    places = [f"{stage}{cell}" for cell in range(4) for stage in ("work", "redo", "done")]
+
+    def rules(**held):
+        free = [sum(held[p] for p in places[3 * cell : 3 * cell + 3]) < cards for cell in range(4)]
+        done = [held[f"done{cell}"] > 0 for cell in range(4)]
+        yield 1.0 * free[0], {"work0": 1}
+        yield 0.4 * (done[0] & free[1] & free[2]), {"done0": -1, "work1": 1, "work2": 1}
+        yield 0.5 * (done[1] & done[2] & free[3]), {"done1": -1, "done2": -1, "work3": 1}
+        yield 0.9 * done[3], {"done3": -1}
+        for cell in range(4):
+            work, again, out = places[3 * cell : 3 * cell + 3]
+            yield redo[cell] * (held[work] > 0), {work: -1, again: 1}
+            yield passes[cell] * (held[work] > 0), {work: -1, out: 1}
+            yield 0.3 * (held[again] > 0), {again: -1, work: 1}
+
+    return explored({}, dict.fromkeys(places, cards), rules)
+
+
+def manufacturing(parts: int) -> sparse.csr_array:
+    """Ciardo and Trivedi, 1993: three kinds of part, of which 1 and 2 may be joined as a fourth."""
+    places = [f"{stage}{kind}" for kind in "1234" for stage in ("raw", "work", "done")]
+
+    def rules(**held):
+        raw, work, done = ({k: held[f"{s}{k}"] for k in "1234"} for s in ("raw", "work", "done"))
+        pallets = np.minimum(1, (3 * parts // 2) / np.maximum(1, sum(raw.values())))
+        for kind in "1234":
+            yield raw[kind] * pallets, {f"raw{kind}": -1, f"work{kind}": 1}
+        for kind, other, busy, alone, joined in (
+            ("1", "2", np.minimum(work["1"], 3), 0.2, 0.05),
+            ("2", "1", np.minimum(work["2"], 1), 0.1, 1 / 15),
+        ):
+            leaves, meets = {f"work{kind}": -1}, held[f"waits{other}"] > 0
+            yield alone * busy, leaves | {f"done{kind}": 1}
+            yield joined * busy * ~meets, leaves | {f"waits{kind}": 1}
+            yield joined * busy * meets, leaves | {f"waits{other}": -1, "raw4": 1}
+        yield 0.5 * ((work["3"] > 0) & (work["2"] == 0)), {"work3": -1, "done3": 1}
+        yield 1.0 * np.minimum(work["4"], 2), {"work4": -1, "done4": 1}
+        for kind, sources in (("1", "1"), ("2", "2"), ("3", "3"), ("4", "12")):
+            renewed = {f"raw{source}": done[kind] for source in sources}
+            yield (done[kind] > 0) / 60, renewed | {f"done{kind}": -done[kind]}
+
+    start = dict.fromkeys(["raw1", "raw2", "raw3"], parts)
+    return explored(start, dict.fromkeys([*places, "waits1", "waits2"], parts), rules)
+
+
+def cluster(workstations: int) -> sparse.csr_array:
+    """Haverkort, Hermanns and Katoen, 2000: two clusters, their switches, a line, one repairer."""
+    kinds = {  # how many there are, the rate of failure, the rate of repair
+        "left": (workstations, 1 / 500, 2),
+        "right": (workstations, 1 / 500, 2),
+        "line": (1, 1 / 5000, 0.125),
+        "left_switch": (1, 1 / 4000, 0.25),
+        "right_switch": (1, 1 / 4000, 0.25),
+    }
+
+    def rules(repairing, **down):
+        for job, (name, (units, failure, repair)) in enumerate(kinds.items(), 1):
+            yield failure * (units - down[name]), {name: 1}
+            yield 10.0 * ((repairing == 0) & (down[name] > 0)), {"repairing": job}
+            yield repair * (repairing == job), {"repairing": -job, name: -1}
+
+    return explored({}, {"repairing": 5} | {name: kind[0] for name, kind in kinds.items()}, rules)
+
+
+def coxian_tandem(places: int) -> sparse.csr_array:
+    """Hermanns, Meyer-Kayser and Siegle, 1999: a Coxian station that an exponential one blocks."""
+
+    def rules(first, phase, second):
+        yield 4.0 * places * (first < places), {"first": 1}
+        yield 0.2 * ((first > 0) & (phase == 0)), {"phase": 1}
+        passes = {"first": -1, "phase": -phase, "second": 1}
+        yield np.where(phase, 2, 1.8) * ((first > 0) & (second < places)), passes
+        yield 4.0 * (second > 0), {"second": -1}
+
+    return explored({}, {"first": places, "phase": 1, "second": places}, rules)
