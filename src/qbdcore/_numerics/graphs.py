@@ -44,10 +44,10 @@ def class_labels(moves: SparseRates) -> Indices:
 
 def _is_irreducible(moves: SparseRates) -> bool:
     starts, targets = directed(moves)
-    if not Graph(starts, targets).is_reached_from_first():
+    if len(Graph(starts, targets).reached_from(0)) < moves.size:
         return False
     back = sparse.csr_array((np.ones(len(targets), bool), targets, starts), moves.shape).tocsc()
-    return Graph(*_narrowed(back.indptr, back.indices)).is_reached_from_first()
+    return len(Graph(*_narrowed(back.indptr, back.indices)).reached_from(0)) == moves.size
 
 
 def members(labels: Indices) -> list[Indices]:

@@ -14,7 +14,7 @@ than with one state held fixed. The proof is for M without that state, the ancho
 import numpy as np
 
 from qbdcore._errors import ConvergenceError
-from qbdcore._kernels.sparse import Krylov, Relaxation
+from qbdcore._kernels.sparse import IncompleteFactors, Krylov, Relaxation
 from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.checks import EPSILON
 from qbdcore._numerics.memory import counted, require_memory
@@ -22,8 +22,9 @@ from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats
 
 PROVEN_ERROR = 1e-7
-# Entries below this share of the largest are taken as accurate only to within it.
-_FLOOR = 1e-250
+# Residuals are measured against no less than the first share of the largest entry, and errors
+# against the second, which leaves room for the residuals of many negligible entries to add up.
+_FLOOR, _ERROR_FLOOR = 1e-250, 1e-230
 _MAX_PASSES, _MAX_STALLS, _MAX_ITERATIONS = 80, 3, 1500
 # By how much a pass tries to shrink the residual.
 _GAIN = 1e-11
@@ -52,6 +53,7 @@ class IterativeSolver:
         by_columns = rates if transposed else rates.transposed()
         self._relaxation = Relaxation(*by_columns.compressed, diagonal)
         self._diagonal, self._tol, self.error = diagonal, tol, np.inf
+        self._factors: IncompleteFactors | None = None
 
     def solve(self, b: Floats) -> Floats:
         """inverse(M) @ b, where b is not negative."""
@@ -62,11 +64,17 @@ class IterativeSolver:
             unit = b.max()
             return np.asarray(unit * self._proved(b / unit, b / unit))
 
-    def null_vector(self) -> Floats:
-        """A positive x with M x = 0, where the columns of M sum to 0."""
-        zeros, first = np.zeros(len(self._diagonal)), np.eye(1, len(self._diagonal))[0]
+    def null_vector(self, factors: IncompleteFactors | None = None, start: int = 0) -> Floats:
+        """A positive x with M x = 0, where the columns of M sum to 0.
+
+        Incomplete `factors`, whose last state is `start`, take the place of the Krylov method.
+        """
+        self._factors = factors
+        zeros, x = np.zeros(len(self._diagonal)), np.eye(1, len(self._diagonal), start)[0]
         with serial_blas, np.errstate(all="ignore"):
-            return self._proved(zeros, self.swept(first, zeros, 1))
+            if factors:
+                x += self._by_factors(factors, self._relaxation.residual(zeros, x))
+            return self._proved(zeros, x if factors else self.swept(x, zeros, 1))
 
     def swept(self, b: Floats, x: Floats, sweeps: int) -> Floats:
         """Here and below, b and the residual are over the diagonal, so in the units of x."""
@@ -83,11 +91,12 @@ class IterativeSolver:
         x, residual = self._refined(b, x, np.full(len(b), x.max()), goal)
         scale = _scale(x)
         z = self._error_bound(scale, singular=not b.any())
-        if self._tol and (residual + 2 * EPSILON) * (growth := (z / scale).max()) > allowed:
-            if growth < np.inf:
-                x, _ = self._refined(b, x, scale, allowed / growth / 2)
-            residual = float((np.abs(self._relaxation.residual(b, x)) / scale).max())
-        self.error = (residual + 2 * EPSILON) * float((z / _scale(x)).max())
+        growth = (z / _scale(x, _ERROR_FLOOR)).max()
+        if self._tol and allowed < (residual + 2 * EPSILON) * growth < np.inf:
+            x, _ = self._refined(b, x, scale, allowed / growth / 2)
+            residual = float(np.abs(self._relaxation.residual(b, x) / scale).max())
+            growth = (z / _scale(x, _ERROR_FLOOR)).max()
+        self.error = float((residual + 2 * EPSILON) * growth)
         if not self.error <= allowed:
             raise self._refusal(residual)
         return x
@@ -147,6 +156,8 @@ class IterativeSolver:
 
     def _correction(self, residual: Floats, scale: Floats, enough: float) -> Floats:
         """What shrinks the residual to `enough` times the scale, or by _GAIN; 0 if none does."""
+        if self._factors:
+            return self._by_factors(self._factors, residual)
         size = np.abs(residual / scale).max()
         if not 0 < size < np.inf:
             return np.zeros(len(scale))
@@ -161,6 +172,12 @@ class IterativeSolver:
         improves = np.linalg.norm(left) < np.linalg.norm(residual / scale / size)
         return np.asarray(change * size) if improves else np.zeros(len(scale))
 
+    def _by_factors(self, factors: IncompleteFactors, residual: Floats) -> Floats:
+        """Two steps of iterative refinement."""
+        change = factors.solve_left(residual * self._diagonal)
+        left = self._relaxation.residual(residual, change)
+        return change + factors.solve_left(left * self._diagonal)
 
-def _scale(x: Floats) -> Floats:
-    return np.maximum(x, _FLOOR * float(x.max()))
+
+def _scale(x: Floats, floor: float = _FLOOR) -> Floats:
+    return np.maximum(x, floor * float(x.max()))

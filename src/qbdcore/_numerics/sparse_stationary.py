@@ -1,8 +1,8 @@
 """Stationary distributions of sparse chains, accurate entry by entry.
 
-A narrow chain is eliminated level by level, which no range of probabilities can upset, and a wide
-one is iterated. Otherwise, or if those fail, one state is the anchor, and the time in each other
-state between visits to it is a linear solve.
+A narrow chain is eliminated level by level, which no range of probabilities can upset. A wide one
+is iterated, and so is one whose incomplete factors are small. Otherwise, or if those fail, one
+state is the anchor, and the time in each other state between visits to it is a linear solve.
 """
 
 from contextlib import suppress
@@ -11,9 +11,9 @@ import numpy as np
 
 from qbdcore._errors import ConvergenceError
 from qbdcore._kernels.dense import SingularError
-from qbdcore._kernels.sparse import Graph
+from qbdcore._kernels.sparse import Graph, IncompleteFactors
 from qbdcore._numerics.accuracy import mismatch
-from qbdcore._numerics.graphs import closed_class_labels, undirected
+from qbdcore._numerics.graphs import closed_class_labels, directed, undirected
 from qbdcore._numerics.iterative import IterativeSolver
 from qbdcore._numerics.memory import counted, fits, require_memory
 from qbdcore._numerics.sparse_rates import SparseRates
@@ -32,6 +32,11 @@ _NARROW = 40
 _TOO_FAR = 1e200
 # Sweeps that show where a chain spends its time, well enough to choose an anchor.
 _SCOUTING_SWEEPS = 8
+# Incomplete factors are tried from this many states. They keep fill-in above this share of its
+# state's outflow, and are given up beyond this many entries for each rate.
+_MANY_STATES, _LEAST_SHARE, _MOST_FILL = 30_000, 1e-5, 6
+# What they must prove without a `tol`, to stand in for elimination.
+_AS_ELIMINATED = 1e-11
 
 
 def class_distributions(moves: SparseRates, tol: float | None = None) -> tuple[Indices, Floats]:
@@ -106,11 +111,15 @@ def _by_levels(moves: SparseRates, order: Indices, edges: Indices) -> Floats | N
 
 
 def _by_anchor(moves: SparseRates, totals: Floats, tol: float | None) -> Floats | None:
-    uniform = np.ones(moves.size)
-    scouted = IterativeSolver(moves, totals, transposed=True).swept(
-        0 * uniform, uniform, _SCOUTING_SWEEPS
-    )
-    weights = _anchored(moves, int((scouted * totals).argmax()), tol)
+    uniform, iteration = np.ones(moves.size), IterativeSolver(moves, totals, tol, transposed=True)
+    anchor = int((iteration.swept(0 * uniform, uniform, _SCOUTING_SWEEPS) * totals).argmax())
+    if factors := _incomplete_factors(moves, anchor):
+        with suppress(ConvergenceError):
+            found = iteration.null_vector(factors, anchor)
+            if tol or iteration.error <= _AS_ELIMINATED:
+                return found
+    del iteration, factors
+    weights = _anchored(moves, anchor, tol)
     if weights is None:
         # A chain that is killed at a tiny rate cannot overflow, and shows a likelier anchor.
         killed = GeneralSolver(moves, uniform / _TOO_FAR)
@@ -118,6 +127,15 @@ def _by_anchor(moves: SparseRates, totals: Floats, tol: float | None) -> Floats 
         del killed
         weights = _anchored(moves, anchor, tol)
     return weights
+
+
+def _incomplete_factors(moves: SparseRates, anchor: int) -> IncompleteFactors | None:
+    if moves.size < _MANY_STATES or not fits(12 * _MOST_FILL * len(moves.values) + 200 * moves.size):
+        return None
+    # With the farthest states first, the likeliest ways to the rare ones need little fill-in.
+    order = Graph(*directed(moves)).reached_from(anchor)[::-1].copy()
+    factors = IncompleteFactors(moves.compressed, order, _LEAST_SHARE, _MOST_FILL)
+    return factors if factors.finished else None
 
 
 def _anchored(moves: SparseRates, anchor: int, tol: float | None) -> Floats | None:

@@ -60,9 +60,10 @@ cdef class Graph:
         self.level_starts[self.levels] = count
         return count
 
-    def is_reached_from_first(self):
+    def reached_from(self, int root):
+        """The nodes that a breadth-first search finds, in that order."""
         self.marks[:] = self.last_mark
-        return self.search(0, self.last_mark, &self.queue[0]) == self.size
+        return np.array(self.queue[:self.search(root, self.last_mark, &self.queue[0])], np.intp)
 
     def level_structure(self):
         """A connected graph's nodes by their distance from a far one, and the levels' edges."""
