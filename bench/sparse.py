@@ -1,18 +1,29 @@
-"""The long run of five large chains that model checkers are measured on, beside Storm."""
+"""The long run of five large chains that model checkers are measured on, beside Storm.
 
+Each of our times includes `CTMC(matrix)`; building Storm's model is left out of its time. We prove
+a relative 1e-6 in every probability. Storm need only bring the sum of its errors near that, by the
+fastest of its methods that does. Both are measured against our answer without a `tol`.
+"""
+
+import os
 from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import count
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 from scipy import sparse
 
+import qbdcore as qc
+from bench.chains import once
+from bench.harness import Row, race, relative_difference
+
+TOL = 1e-6
 # Given an array for each variable, rules yield (rate, the change of each variable that changes).
 Rules = Callable[..., Iterator[tuple[np.ndarray, dict]]]
 
 
 def explored(start: dict[str, int], limits: dict[str, int], rules: Rules) -> sparse.csr_array:
-    """The generator, with the states in breadth-first order, as Storm and `from_rules` have them."""
+    """The generator, with the states in breadth-first order, as model checkers list them."""
     sizes = [most + 1 for most in limits.values()]
     strides = dict(zip(limits, np.cumprod([1, *sizes[:-1]]), strict=True))
     level = np.array([sum(strides[name] * value for name, value in start.items())])
@@ -125,3 +136,64 @@ def coxian_tandem(places: int) -> sparse.csr_array:
         yield 4.0 * (second > 0), {"second": -1}
 
     return explored({}, {"first": places, "phase": 1, "second": places}, rules)
+
+
+def storm(generator: sparse.csr_array, settings: str) -> tuple[float, np.ndarray]:
+    """Storm takes its settings only once, so this needs a process of its own."""
+    from stormpy import developer
+    from stormpy.developer import storage
+
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # it prints warnings of small pivots
+    os.dup2(1, 2)
+    algorithm, library, method, precision = settings.split()
+    developer.set_from_exploded_string(
+        f"--eqsolver {library} --{library}:method {method} --{library}:precision {precision}".split()
+    )
+    environment = developer.EnvironmentBuilder.build_environment()
+    environment.modelchecker().steady_state_distribution_algorithm = getattr(
+        developer.SteadyStateDistributionAlgorithm, algorithm
+    )
+    rates = (generator - sparse.diags_array(generator.diagonal())).tocoo()
+    size = rates.shape[0]
+    builder, labels = (
+        storage.SparseMatrixBuilder(size, size, rates.nnz),
+        storage.StateLabeling(size),
+    )
+    for first in range(0, rates.nnz, 10**6):
+        parts = rates.row, rates.col, rates.data
+        builder.add_next_values(*(part[first : first + 10**6].tolist() for part in parts))
+    labels.add_label("init")
+    labels.add_label_to_state("init", 0)
+    model = storage.SparseCtmc(
+        storage.SparseModelComponents(builder.build(), labels, rate_transitions=True)
+    )
+    solve = developer.compute_steady_state_distribution_with_sparse_engine
+    seconds, answer = once(lambda: solve(environment, model))
+    return seconds, np.array(answer.get_finite_value_vector())
+
+
+def beside_storm(name: str, generator: sparse.csr_array, settings: str) -> Row:
+    with ProcessPoolExecutor(1, get_context("fork")) as process:
+        peer, theirs = process.submit(storm, generator, settings).result()
+    [(ours, found)] = race(lambda: qc.CTMC(generator).stationary(tol=TOL), seconds=1)
+    full, tight = once(lambda: qc.CTMC(generator).stationary())
+    kept, peer_error = tight > 1e-220, np.abs(theirs - tight).sum()
+    remark = f"off by {relative_difference(found[kept], tight[kept]):.0e}; {full:.2g} s without tol"
+    name = f"{name}, {len(tight):,} states"
+    peer_name = f"Storm, off by {peer_error:.0e} in all"
+    return Row(name, ours, peer, peer_name, 2, np.abs(found - theirs).sum(), 10 * TOL, remark)
+
+
+def stationary() -> Iterator[Row]:
+    for name, chain, sizes, settings in (
+        ("polling", polling, (13, 16), "EQUATION_SYSTEM gmm++ bicgstab 1e-8"),
+        ("Kanban", kanban, (4,), "EXPECTED_VISITING_TIMES gmm++ gmres 1e-4"),
+        ("manufacturing", manufacturing, (5, 6), "EXPECTED_VISITING_TIMES gmm++ bicgstab 1e-5"),
+        ("cluster", cluster, (64,), "EQUATION_SYSTEM gmm++ bicgstab 1e-6"),
+        ("tandem", coxian_tandem, (255, 999), "EXPECTED_VISITING_TIMES eigen gmres 1e-6"),
+    ):
+        for size in sizes:
+            yield beside_storm(name, chain(size), settings)
+
+
+WORKLOADS = {"sparse-stationary": stationary}

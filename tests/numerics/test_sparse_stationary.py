@@ -7,7 +7,7 @@ from oracles import close, gth
 from scipy import sparse
 
 import qbdcore as qc
-from qbdcore._numerics import sparse_solve
+from qbdcore._numerics import sparse_solve, sparse_stationary
 from qbdcore._numerics.iterative import IterativeSolver
 from qbdcore._numerics.sparse_rates import SparseRates
 
@@ -116,3 +116,74 @@ def test_a_chain_that_iteration_refuses_is_eliminated_after_all(monkeypatch):
     monkeypatch.setattr(sparse_solve, "_ITERATIVE_COST", 0)
     chain = qc.CTMC(independent(line(2, 1e-18, 3e-18), *[line(12, 0.9)] * 3))
     close(chain.stationary(), reduce(np.kron, [geometric(2, 1 / 3), *[geometric(12, 0.9)] * 3]))
+
+
+def refuse_to_eliminate(*_):
+    raise AssertionError("the chain was not solved by the method under test")
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-6, 1e-10])
+@pytest.mark.parametrize("ratios", [[0.9, 0.8, 1.1, 1], [1e-3, 0.5, 20, 1e-6]])
+def test_a_tol_holds_in_every_entry_of_a_wide_chain(monkeypatch, ratios, tol):
+    monkeypatch.setattr(sparse_stationary, "_by_anchor", refuse_to_eliminate)
+    chain, exact = lattice([12, 11, 10, 9], ratios)
+    close(chain.stationary(tol=tol), exact, tol)
+
+
+def test_a_loose_answer_is_not_kept_for_later_questions():
+    chain, exact = lattice([10, 9, 9, 8], [0.9, 0.8, 1.1, 1])
+    assert np.abs(chain.stationary(tol=1e-2) / exact - 1).max() > 1e-10
+    close(chain.stationary(), exact, 1e-12)
+
+
+def test_a_tol_holds_in_discrete_time_and_beside_states_left_for_good():
+    chain, exact = lattice([10, 9, 9, 8], [0.9, 0.8, 1.1, 1])
+    steps = chain.uniformised().matrix
+    enters = sparse.csr_array(np.eye(1, len(exact)))
+    matrix = sparse.block_array([[sparse.csr_array((1, 1)), enters], [None, steps]])
+    close(qc.DTMC(matrix).stationary(tol=1e-6), np.append(0, exact), 1e-6)
+
+
+@pytest.mark.parametrize("coupling", [1e-3, 1e-8, 1e-18])
+def test_a_tol_holds_where_parts_are_so_weakly_joined_that_any_residual_is_small(coupling):
+    chain = qc.CTMC(independent(line(2, coupling, 3 * coupling), *[line(6, 0.9)] * 4))
+    exact = reduce(np.kron, [geometric(2, 1 / 3), *[geometric(6, 0.9)] * 4])
+    close(chain.stationary(tol=1e-3), exact, 1e-3)
+
+
+@pytest.mark.usefixtures("no_room_to_eliminate")
+def test_a_tol_that_rounding_hides_is_refused_with_one_that_works():
+    chain = qc.CTMC(independent(line(2, 1e-2, 3e-2), *[line(7, 0.9)] * 4))
+    with pytest.raises(qc.ConvergenceError, match="tol is 1e-12") as refusal:
+        chain.stationary(tol=1e-12)
+    tol = float(str(refusal.value).split("a tol of ")[1].split()[0])
+    exact = reduce(np.kron, [geometric(2, 1 / 3), *[geometric(7, 0.9)] * 4])
+    close(chain.stationary(tol=tol), exact, tol)
+
+
+@pytest.mark.parametrize("tol", [0, 1e-13, 0.1, np.nan, "fine"])
+def test_a_tol_out_of_range_is_refused(tol):
+    with pytest.raises(qc.ModelError, match="tol"):
+        qc.CTMC([[-1, 1], [3, -3]]).stationary(tol=tol)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+def test_incomplete_factors_solve_a_stiff_lattice_in_every_entry(monkeypatch, tol):
+    monkeypatch.setattr(sparse_stationary, "_anchored", refuse_to_eliminate)
+    chain = qc.CTMC(independent(line(200, 1e4, 2.0), line(200, 1.8, 4.0)))
+    exact = np.kron(geometric(200, 2e-4)[::-1], geometric(200, 0.45))
+    close_above_underflow(chain.stationary(tol=tol), exact, tol or 1e-12)
+
+
+@pytest.mark.parametrize(("width", "step"), [(80, 2.0**14), (30, 2.0**40)])
+def test_two_peaks_whose_levels_span_more_than_doubles_are_refused(width, step):
+    up = np.where(np.arange(400) < 200, 1 / step, step)
+    chain = qc.CTMC(independent(line(401, up), line(width, 1e-4, 1e-4)))
+    with pytest.raises(qc.ConvergenceError, match="joined at rates too small"):
+        chain.stationary(tol=1e-3)
+
+
+@pytest.mark.parametrize("drift", [1, -1])
+def test_a_long_line_that_is_walked_one_way_ends_in_its_last_state(drift):
+    chain = qc.CTMC(generator_of(sparse.diags_array([np.ones(5999)], offsets=[drift])))
+    assert chain.stationary()[-1 if drift > 0 else 0] == 1

@@ -132,7 +132,7 @@ class IterativeSolver:
             largest, on_scale = float(np.abs(residual / finer).max()), (finer == own).all()
             stalls = 0 if largest < best / 2 or (not on_scale and largest < 1) else stalls + 1
             scale, best = finer, min(best, largest) if on_scale else np.inf
-            if stalls == _MAX_STALLS:
+            if stalls == (1 if relative < 100 * EPSILON else _MAX_STALLS):
                 break
         return x, relative
 
@@ -145,7 +145,9 @@ class IterativeSolver:
             rows[anchor] = False
         residual = b
         for _ in range(_MAX_STALLS + 1):
-            z = z + self._correction(residual, scale, 0.25)
+            if not (change := self._correction(residual, scale, 0.25)).any():
+                break
+            z += change
             if singular:
                 z -= z[anchor] / scale[anchor] * scale
             residual = self._relaxation.residual(b, z)

@@ -1,6 +1,6 @@
 """Stationary distributions of sparse chains, accurate entry by entry.
 
-A narrow chain is eliminated level by level, which no range of probabilities can upset. A wide one
+A narrow chain is eliminated level by level, which copes with any range between levels. A wide one
 is iterated, and so is one whose incomplete factors are small. Otherwise, or if those fail, one
 state is the anchor, and the time in each other state between visits to it is a linear solve.
 """
@@ -72,6 +72,7 @@ def _irreducible(moves: SparseRates, tol: float | None) -> Floats:
         return irreducible_dense(_dense(moves))
     what = f"a chain of {counted(moves.size)} states and {counted(len(moves.values))} moves"
     require_memory(100 * (len(moves.values) + moves.size), what, "Use fewer states.")
+    moves = moves.off_diagonal()
     totals = np.add.reduceat(moves.compressed[2], moves.compressed[0][:-1])
     if is_wide(moves, tol):
         with suppress(ConvergenceError):
@@ -99,6 +100,20 @@ def _irreducible(moves: SparseRates, tol: float | None) -> Floats:
 
 
 def _by_levels(moves: SparseRates, order: Indices, edges: Indices) -> Floats | None:
+    weights = _climbed(moves, order, edges)
+    if weights is None or weights.min() > 1 / _TOO_FAR:
+        return weights
+    if moves.values.min() ** np.diff(edges).max() > 1 / _TOO_FAR:
+        return weights
+    # The states of one level may differ by more than doubles hold. The flow across a valley is
+    # then lost, in favour of one end or the other.
+    again = _climbed(moves, order[::-1], moves.size - edges[::-1])
+    if again is None or mismatch(again / again.sum(), weights / weights.sum(), 1e-220) > 1e-9:
+        return None
+    return weights
+
+
+def _climbed(moves: SparseRates, order: Indices, edges: Indices) -> Floats | None:
     sizes = np.diff(edges)
     if not fits(8 * int(sizes @ sizes) + 16 * int(sizes.max()) ** 2):
         return None
@@ -130,7 +145,9 @@ def _by_anchor(moves: SparseRates, totals: Floats, tol: float | None) -> Floats 
 
 
 def _incomplete_factors(moves: SparseRates, anchor: int) -> IncompleteFactors | None:
-    if moves.size < _MANY_STATES or not fits(12 * _MOST_FILL * len(moves.values) + 200 * moves.size):
+    if moves.size < _MANY_STATES or not fits(
+        12 * _MOST_FILL * len(moves.values) + 200 * moves.size
+    ):
         return None
     # With the farthest states first, the likeliest ways to the rare ones need little fill-in.
     order = Graph(*directed(moves)).reached_from(anchor)[::-1].copy()
