@@ -1,7 +1,7 @@
 """The long run of five large chains that model checkers are measured on, beside Storm.
 
 Each of our times includes `CTMC(matrix)`; building Storm's model is left out of its time. We prove
-a relative 1e-6 in every probability. Storm need only bring the sum of its errors near that, by the
+a relative 1e-6 in every probability. Storm need only bring the sum of its errors below that, by the
 fastest of its methods that does. Both are measured against our answer without a `tol`.
 """
 
@@ -146,9 +146,8 @@ def storm(generator: sparse.csr_array, settings: str) -> tuple[float, np.ndarray
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # it prints warnings of small pivots
     os.dup2(1, 2)
     algorithm, library, method, precision = settings.split()
-    developer.set_from_exploded_string(
-        f"--eqsolver {library} --{library}:method {method} --{library}:precision {precision}".split()
-    )
+    options = f"--eqsolver {library} --{library}:method {method} --{library}:precision {precision}"
+    developer.set_from_exploded_string(options.split())
     environment = developer.EnvironmentBuilder.build_environment()
     environment.modelchecker().steady_state_distribution_algorithm = getattr(
         developer.SteadyStateDistributionAlgorithm, algorithm
@@ -187,7 +186,7 @@ def beside_storm(name: str, generator: sparse.csr_array, settings: str) -> Row:
 def stationary() -> Iterator[Row]:
     for name, chain, sizes, settings in (
         ("polling", polling, (13, 16), "EQUATION_SYSTEM gmm++ bicgstab 1e-8"),
-        ("Kanban", kanban, (4,), "EXPECTED_VISITING_TIMES gmm++ gmres 1e-4"),
+        ("Kanban", kanban, (4,), "EXPECTED_VISITING_TIMES gmm++ bicgstab 1e-4"),
         ("manufacturing", manufacturing, (5, 6), "EXPECTED_VISITING_TIMES gmm++ bicgstab 1e-5"),
         ("cluster", cluster, (64,), "EQUATION_SYSTEM gmm++ bicgstab 1e-6"),
         ("tandem", coxian_tandem, (255, 999), "EXPECTED_VISITING_TIMES eigen gmres 1e-6"),

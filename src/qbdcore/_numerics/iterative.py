@@ -26,8 +26,12 @@ PROVEN_ERROR = 1e-7
 # against the second, which leaves room for the residuals of many negligible entries to add up.
 _FLOOR, _ERROR_FLOOR = 1e-250, 1e-230
 _MAX_PASSES, _MAX_STALLS, _MAX_ITERATIONS = 80, 3, 1500
+# A pass that reaches its goal within this many steps is not checked by itself.
+_SHORT_PASS = 25
 # By how much a pass tries to shrink the residual.
 _GAIN = 1e-11
+# The share of `tol` that the residual is first brought to, which suits chains that mix well.
+_FIRST_GOAL = 2e-3
 # A residual this far below rounding need not be found.
 _NEGLIGIBLE = 0.05 * EPSILON
 
@@ -64,13 +68,14 @@ class IterativeSolver:
             unit = b.max()
             return np.asarray(unit * self._proved(b / unit, b / unit))
 
-    def null_vector(self, factors: IncompleteFactors | None = None, start: int = 0) -> Floats:
-        """A positive x with M x = 0, where the columns of M sum to 0.
+    def null_vector(self, start: int, factors: IncompleteFactors | None = None) -> Floats:
+        """A positive x with M x = 0, where the columns of M sum to 0, from mass at `start`.
 
         Incomplete `factors`, whose last state is `start`, take the place of the Krylov method.
         """
         self._factors = factors
-        zeros, x = np.zeros(len(self._diagonal)), np.eye(1, len(self._diagonal), start)[0]
+        zeros, x = np.zeros((2, len(self._diagonal)))
+        x[start] = 1
         with serial_blas, np.errstate(all="ignore"):
             if factors:
                 x += self._by_factors(factors, self._relaxation.residual(zeros, x))
@@ -86,7 +91,7 @@ class IterativeSolver:
     def _proved(self, b: Floats, x: Floats) -> Floats:
         allowed = self._tol / (2 + self._tol) if self._tol else PROVEN_ERROR
         # How small the residual must be is known only from z, which needs the first digits of x.
-        goal = 1e-3 * self._tol if self._tol else 0
+        goal = _FIRST_GOAL * self._tol if self._tol else 0
         x = self.swept(b, x, 1)
         x, residual = self._refined(b, x, np.full(len(b), x.max()), goal)
         scale = _scale(x)
@@ -145,13 +150,13 @@ class IterativeSolver:
             rows[anchor] = False
         residual = b
         for _ in range(_MAX_STALLS + 1):
-            if not (change := self._correction(residual, scale, 0.25)).any():
+            if not (change := self._correction(residual, scale, 0.4)).any():
                 break
             z += change
             if singular:
                 z -= z[anchor] / scale[anchor] * scale
             residual = self._relaxation.residual(b, z)
-            shortfall = (residual / scale).max(where=rows, initial=0)
+            shortfall = ((residual + 2 * EPSILON * z) / scale).max(where=rows, initial=0)
             if shortfall <= 0.5 and z.min(where=rows, initial=1) > 0:
                 return np.asarray(z / (1 - shortfall))
         return np.full(len(scale), np.inf)
@@ -163,16 +168,19 @@ class IterativeSolver:
         size = np.abs(residual / scale).max()
         if not 0 < size < np.inf:
             return np.zeros(len(scale))
-        krylov = Krylov(self._relaxation, scale, residual / size)
-        goal = krylov.largest * min(0.1, max(_GAIN, enough / size / krylov.largest))
-        for _ in range(_MAX_ITERATIONS):
-            if not (krylov.step() and krylov.largest > goal):
-                break
+        wanted = residual / size
+        krylov = Krylov(self._relaxation, scale, wanted)
+        goal = min(0.1 * krylov.largest, max(_GAIN * krylov.largest, enough / size))
+        steps = 1
+        while krylov.step() and krylov.largest > goal and steps < _MAX_ITERATIONS:
+            steps += 1
         change = krylov.answer()
-        # The method's own residual can drift from the true one, so it is found again.
-        left = self._relaxation.residual(residual / size, change) / scale
-        improves = np.linalg.norm(left) < np.linalg.norm(residual / scale / size)
-        return np.asarray(change * size) if improves else np.zeros(len(scale))
+        if steps > _SHORT_PASS or not krylov.largest <= goal:
+            # The method's own residual can drift from the true one, so it is found again.
+            left = self._relaxation.residual(wanted, change)
+            if not np.linalg.norm(left / scale) < np.linalg.norm(wanted / scale):
+                return np.zeros(len(scale))
+        return np.asarray(change * size)
 
     def _by_factors(self, factors: IncompleteFactors, residual: Floats) -> Floats:
         """Two steps of iterative refinement."""

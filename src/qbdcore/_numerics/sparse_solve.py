@@ -19,7 +19,10 @@ from qbdcore._types import Floats, Indices
 _SMALL_BLOCK = 200
 # An iterative solve takes about as long as an elimination with this many multiplications a rate.
 _ITERATIVE_COST = 50_000
+# A few more proved digits are worth an elimination that takes this many times as long.
 _PATIENCE = 20
+# Iteration to a `tol` is shorter, and need not match the last digits of elimination.
+_TOL_DISCOUNT = 200
 
 
 class Solver(Protocol):
@@ -108,7 +111,6 @@ class GeneralSolver:
             try:
                 return iteration.solve(b)
             except ConvergenceError:
-                # A few more proved digits are not worth hours of elimination.
                 patience = _PATIENCE if iteration.error <= PROVEN_ERROR else np.inf
                 del iteration
                 if not self._factored(patience * _ITERATIVE_COST * len(rates.values)):
@@ -122,8 +124,7 @@ class GeneralSolver:
 
 def is_wide(rates: SparseRates, tol: float | None) -> bool:
     """Whether an irreducible chain is plainly better iterated than eliminated."""
-    # Iteration to a `tol` is shorter, and need not match the last digits of elimination.
-    widest = (3 * _ITERATIVE_COST * len(rates.values) / (200 if tol else 1)) ** (1 / 3)
+    widest = (3 * _ITERATIVE_COST * len(rates.values) / (_TOL_DISCOUNT if tol else 1)) ** (1 / 3)
     if rates.size <= widest:
         return False
     edges = Graph(*directed(rates)).level_structure()[1]

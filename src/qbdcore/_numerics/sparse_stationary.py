@@ -76,7 +76,9 @@ def _irreducible(moves: SparseRates, tol: float | None) -> Floats:
     totals = np.add.reduceat(moves.compressed[2], moves.compressed[0][:-1])
     if is_wide(moves, tol):
         with suppress(ConvergenceError):
-            found = IterativeSolver(moves, totals, tol, transposed=True).null_vector()
+            found = IterativeSolver(moves, totals, tol, transposed=True).null_vector(
+                _drifted_to(moves)
+            )
             return np.asarray(found / found.sum())
     moves, totals = moves * (1 / totals.max()), totals / totals.max()
     order, edges = Graph(*undirected(moves)).level_structure()
@@ -97,6 +99,15 @@ def _irreducible(moves: SparseRates, tol: float | None) -> Floats:
             residual,
         )
     return weights
+
+
+def _drifted_to(moves: SparseRates) -> int:
+    """Where the fastest moves lead. Mass that starts far from there takes many sweeps to arrive."""
+    (starts, targets, rates), state, seen = moves.compressed, 0, set[int]()
+    while state not in seen and len(seen) < moves.size**0.5 * 10:
+        seen.add(state)
+        state = int(targets[starts[state] + rates[starts[state] : starts[state + 1]].argmax()])
+    return state
 
 
 def _by_levels(moves: SparseRates, order: Indices, edges: Indices) -> Floats | None:
@@ -130,7 +141,7 @@ def _by_anchor(moves: SparseRates, totals: Floats, tol: float | None) -> Floats 
     anchor = int((iteration.swept(0 * uniform, uniform, _SCOUTING_SWEEPS) * totals).argmax())
     if factors := _incomplete_factors(moves, anchor):
         with suppress(ConvergenceError):
-            found = iteration.null_vector(factors, anchor)
+            found = iteration.null_vector(anchor, factors)
             if tol or iteration.error <= _AS_ELIMINATED:
                 return found
     del iteration, factors
