@@ -189,7 +189,7 @@ def stationary() -> Iterator[Row]:
         ("Kanban", kanban, (4,), "EXPECTED_VISITING_TIMES gmm++ bicgstab 1e-4"),
         ("manufacturing", manufacturing, (5, 6), "EXPECTED_VISITING_TIMES gmm++ bicgstab 1e-5"),
         ("cluster", cluster, (64,), "EQUATION_SYSTEM gmm++ bicgstab 1e-6"),
-        ("tandem", coxian_tandem, (255, 999), "EXPECTED_VISITING_TIMES eigen gmres 1e-6"),
+        ("tandem", coxian_tandem, (255, 511), "EXPECTED_VISITING_TIMES eigen gmres 1e-6"),
     ):
         for size in sizes:
             yield beside_storm(name, chain(size), settings)
