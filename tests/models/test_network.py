@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import qbdcore as qc
 from qbdcore import Route, Station
+from qbdcore.models._network.decomposition import Decomposition
 
 ONE = qc.Exponential(rate=1)
 BURSTY = qc.MMPP([[-0.5, 0.5], [1.0, -1.0]], [0.25, 1.5])
@@ -291,3 +292,41 @@ def test_bad_routes_are_named(routes, message):
 def test_bad_parts_are_named(call, message):
     with pytest.raises(qc.ModelError, match=message):
         eval(call)
+
+
+def in_line(services, back, rate, **room):
+    names = [f"s{i}" for i in range(len(services))]
+    stations = {name: Station(x, **room) for name, x in zip(names, services, strict=True)}
+    return network(rate, *pairwise(["in", *names]), (names[-1], "s0", back), **stations)
+
+
+@pytest.mark.parametrize("seed", cases(8))
+def test_levels_that_are_halved_give_the_stream_of_the_listed_ones(seed):
+    rng = np.random.default_rng(seed)
+    servers, unit, on = pick(rng, 1, 2, 3), any_unit(rng), pick(rng, "departure", "overflow")
+    arrivals = qc.MMPP(np.array([[-0.5, 0.5], [1, -1]]) / unit, rng.uniform(0.7, 1.4, 2) / unit)
+    service = qc.HyperExponential([0.8, 0.2], [2, 1 / 3]) * (servers * unit)
+    room = {"servers": servers, "capacity": int(rng.integers(90, 130))}
+    second = Station(qc.Erlang(2, mean=unit), capacity=5)
+    whole = qc.Queue(arrivals=arrivals, service=service, **room).solve()
+    stream = qc.fit.stand_in(whole.departures if on == "departure" else whole.overflow)
+    expected = qc.Queue(arrivals=stream, service=second.service, capacity=5).solve()
+    found = pair(arrivals, Station(service, **room), second, on).solve("decomposition")["b"]
+    close(found.customers.pmf(range(6)), expected.customers.pmf(range(6)), 1e-8)
+
+
+def test_a_long_line_whose_probabilities_overflow_passes_on_its_services():
+    full = Station(qc.Erlang(2, mean=1), capacity=3000)
+    expected = qc.Queue(arrivals=full.service, service=ONE, capacity=3).solve()
+    found = pair(50, full).solve("decomposition")["b"]
+    close(found.customers.mean(), expected.customers.mean(), 1e-9)
+
+
+def test_a_loop_of_long_lines_is_lumped_twice_at_most_and_is_near_its_exact_chain(monkeypatch):
+    made, pass_on = [], Decomposition._pass_on
+    monkeypatch.setattr(Decomposition, "_pass_on", lambda *x: made.append(pass_on(*x)))
+    services = [qc.HyperExponential([0.8, 0.2], [2, 1 / 3]), qc.Erlang(3, mean=1)]
+    model = in_line(services, 0.1, 1.0, servers=2)
+    found = model.solve("decomposition")
+    assert len(made) <= 2 * len(services)
+    close(found.mean_sojourn, model.solve("exact", 1e-6).mean_sojourn, 0.01)

@@ -6,6 +6,8 @@ hundred gaps.
 """
 
 import heapq
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -27,9 +29,10 @@ def lumped(stream: Stream, most: int) -> Stream:
     if stream.phases <= most:
         return stream
     events = process_of(stream)
-    groups = _groups(*_futures(events, stream.rate), most)
-    masses = np.bincount(groups, events.stationary).astype(float)
-    within, size = events.stationary / masses[groups], len(masses)
+    shares, expected = events.stationary, partial(_expected, events.phase_moves())
+    groups = alike_phases(shares, events.event_rates(), _flow_into(events), expected, most)
+    masses = np.bincount(groups, shares).astype(float)
+    within, size = shares / masses[groups], len(masses)
     by_count = [
         SparseRates(
             groups[m.rows], groups[m.columns], m.values * within[m.rows], (size, size)
@@ -39,18 +42,44 @@ def lumped(stream: Stream, most: int) -> Stream:
     return stream_of(ArrivalProcess(by_count, masses))
 
 
-def _futures(events: ArrivalProcess, rate: float) -> tuple[Floats, Floats]:
-    """For each phase, a row of the events that it expects over each span; and its weight."""
-    shares, moves, rates = events.stationary, events.phase_moves(), events.event_rates()
-    after = np.sum([k * m.flow_from(shares) for k, m in enumerate(events.by_count)], axis=0)
-    weights = shares + (after + shares * rates) / rate
-    pace = float((shares * rates * rates).sum()) / rate
-    columns, is_small = [], len(shares) <= _MOST_DENSE_PHASES
-    for span in _SPANS:
-        ending = np.full(len(shares), pace / span)
-        solver = MMatrix(moves.dense(), ending) if is_small else m_matrix_solver(moves, ending)
-        columns.append(solver.solve(rates) / span**_POWER)
-    return np.column_stack(columns), weights
+def dispersions(stream: Stream) -> Floats:
+    """The variance of its count over the mean, smoothed over each span that lumping looks at."""
+    events, endings = process_of(stream), stream.rate / np.array(_SPANS)
+    moves, rates, after = events.phase_moves(), events.event_rates(), _flow_into(events)
+    following = np.array([after @ _expected(moves, ending, rates) for ending in endings])
+    at_once = sum(k * k * events.stationary @ m.row_sums() for k, m in enumerate(events.by_count))
+    return np.asarray((at_once + 2 * following) / stream.rate - 2 * np.array(_SPANS))
+
+
+def _flow_into(events: ArrivalProcess) -> Floats:
+    """The rate of the events that lead to each phase."""
+    flows = [k * moves.flow_from(events.stationary) for k, moves in enumerate(events.by_count)]
+    return np.asarray(np.sum(flows, axis=0))
+
+
+def alike_phases(
+    shares: Floats,
+    rates: Floats,
+    after: Floats,
+    expected: Callable[[float, Floats], Floats],
+    most: int,
+) -> Indices:
+    """Each phase's group, from its probability, its rate of events and the flow of those into it.
+
+    `expected(ending, rates)` gives the events from each phase until a clock of that rate rings.
+    """
+    flows = shares * rates
+    rate = float(flows.sum())
+    pace = float((flows * rates).sum()) / rate
+    futures = np.column_stack([expected(pace / span, rates) / span**_POWER for span in _SPANS])
+    return _groups(futures, shares + (after + flows) / rate, most)
+
+
+def _expected(moves: SparseRates, ending: float, rates: Floats) -> Floats:
+    slack = np.full(moves.size, ending)
+    if moves.size <= _MOST_DENSE_PHASES:
+        return MMatrix(moves.dense(), slack).solve(rates)
+    return m_matrix_solver(moves, slack).solve(rates)
 
 
 def _groups(futures: Floats, weights: Floats, most: int) -> Indices:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbdcore._engine.description import BLOCK
+from qbdcore._engine.description import BLOCK, FINISH, Description
 from qbdcore._engine.flows import Flows
 from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._numerics.accuracy import Accuracy, mismatch
@@ -25,7 +25,8 @@ from qbdcore.models._network.parts import DEPARTURE, OVERFLOW
 from qbdcore.models._network.solution import NetworkResult
 from qbdcore.models._network.stations import StationResult, as_queue, unused
 from qbdcore.models._queue import Queue
-from qbdcore.streams._lumping import lumped
+from qbdcore.streams._level_lumping import lumped_levels
+from qbdcore.streams._lumping import dispersions, lumped
 from qbdcore.streams._process import in_turn
 from qbdcore.streams._stream import Poisson, Stream, at_rate, process_of, stream_of
 
@@ -33,12 +34,17 @@ from qbdcore.streams._stream import Poisson, Stream, at_rate, process_of, stream
 _WIDEST_LEVEL = 500
 # A stream is read off a line that is cut at this mass, or else at about this many states.
 _ROUGH_CUT, _MOST_STATES, _LEAST_HEIGHT = 1e-6, 20_000, 32
+_FEW_STATES = 300  # are listed sooner than their levels are halved
 # An overflow rarer than this is not passed on.
 _NEGLIGIBLE = 1e-150
 # Stand-ins change by jumps, so in a loop they are kept once they change little, or no longer less.
 _SHAPES_SETTLED, _SHAPES_STALLED, _MOST_RESHAPINGS = 1e-4, 1e-2, 25
+# Lumping a long line moves the next one's mean by about a per cent, as its groups fall. So such a
+# stream is kept while its station and the arrivals there change by less, or no longer less.
+_LUMPING_SETTLED, _LUMPING_STALLED = 5e-3, 5e-2
 _RATES_SETTLED, _RATES_ACCEPTED, _MOST_ROUNDS = 1e-12, 1e-8, 200
 _ROUNDING = 1e-14
+_SECANT = 1e-10  # the least relative step to give a slope
 
 
 class Inlet(NamedTuple):
@@ -75,6 +81,8 @@ class Decomposition:
         self._queues: dict[str, Flows] = {}
         self._stations: dict[str, StationResult] = {}
         self._imbalance = 0.0
+        # For each long line of a loop, its figures when it was last lumped, and their last change.
+        self._lumped_at: dict[str, tuple[Floats, float]] = {}
 
     def solve(self) -> NetworkResult:
         for names in self._groups():
@@ -169,9 +177,16 @@ class Decomposition:
         line = queue.description
         highest = line.servers + line.jump + max(_LEAST_HEIGHT, _MOST_STATES // line.level_size)
         if on == DEPARTURE:
-            stream = queue.departures_within(_ROUGH_CUT, highest)
+            label, top = FINISH, queue.top(_ROUGH_CUT * queue.found.customers.sf(0))
         else:
-            stream = queue.stream(BLOCK, min(line.last or 0, highest))
+            label, top = BLOCK, line.last or 0
+        top, most = min(top, highest), self._phases or DEFAULT_PHASES
+        if self._kind == "lumped" and (short := _lumped_unlisted(line, label, top, most)):
+            return short
+        if on == DEPARTURE:
+            stream = queue.departures_within(_ROUGH_CUT, top)
+        else:
+            stream = queue.stream(BLOCK, top)
         try:
             return stand_in(stream, self._kind, phases=self._phases)
         except ModelError:
@@ -185,21 +200,28 @@ class Decomposition:
         rates = self._layout.sure_rates[[self._layout.numbers[name] for name in names]]
         means, change, reshaping = np.zeros(len(names)), np.inf, True
         for count in range(_MOST_ROUNDS):
+            reshaped = False
             for i, name in enumerate(names):
                 if reshaping:
                     arrivals[name] = self._arrivals(name)
                 rates[i] = rates[i] or self._offered(name)
-                self._solve_at_rate(name, arrivals[name], rates[i], reshaping)
+                is_solved = self._solve_at_rate(name, arrivals[name], rates[i])
+                if reshaping and is_solved and self._has_changed(name, arrivals[name]):
+                    self._pass_on(name)
+                    reshaped = True
             offered = np.array([self._offered(name) for name in names])
             imbalance, earlier = mismatch(offered, rates), means
-            if not reshaping and imbalance <= _RATES_SETTLED:
+            if not reshaped and imbalance <= _RATES_SETTLED:
                 break
             means = np.array([self._variability(name) for name in names])
             last_change, change = change, max(imbalance, mismatch(means, earlier))
             settled = change <= (_SHAPES_SETTLED if change < last_change else _SHAPES_STALLED)
             reshaping = reshaping and not settled and count < _MOST_RESHAPINGS
             slopes = np.array([self._lost_of_the_next(name) for name in names])
-            rates = loop.improved(rates, offered, slopes) if imbalance > _ROUNDING else rates
+            lost = np.array([self._rates[name, OVERFLOW] for name in names])
+            is_smooth = not reshaped and all(name in self._queues for name in names)
+            loop.take_slopes(slopes, rates, lost, is_smooth)
+            rates = loop.improved(rates, offered) if imbalance > _ROUNDING else rates
         if not imbalance <= _RATES_ACCEPTED:
             raise ConvergenceError(
                 f"the flows round the loop through {names[0]!r} still differ by a share of "
@@ -210,18 +232,29 @@ class Decomposition:
             self._require_stable(name, rate)
         self._imbalance = max(self._imbalance, imbalance)
 
-    def _solve_at_rate(
-        self, name: str, arrivals: Stream | None, rate: float, reshaping: bool
-    ) -> None:
-        """A station that is overloaded, perhaps only for now, passes on all that it can."""
+    def _solve_at_rate(self, name: str, arrivals: Stream | None, rate: float) -> bool:
+        """False if the station is overloaded, perhaps for now only: it passes on all it can."""
         if self._layout.is_overloaded(name, rate / (1 - self._again[name])):
             most = self._rates[name, DEPARTURE] = _most_served(self._layout, name, self._again)
             self._streams.setdefault((name, DEPARTURE), Poisson(most))
             self._queues.pop(name, None)
-            return
+            return False
         self._solve_station(name, at_rate(arrivals or Poisson(1), rate) if rate > 1e-290 else None)
-        if reshaping:
-            self._pass_on(name)
+        return True
+
+    def _has_changed(self, name: str, arrivals: Stream | None) -> bool:
+        """Whether the station's streams are worth making again."""
+        queue = self._queues.get(name)
+        if queue is None or self._kind != "lumped" or _has_few_states(queue.description):
+            self._lumped_at.pop(name, None)
+            return True
+        figures = np.append(dispersions(arrivals or Poisson(1)), queue.found.customers.mean())
+        earlier, last_change = self._lumped_at.get(name, (0 * figures, np.inf))
+        change = mismatch(figures, earlier)
+        if change <= (_LUMPING_SETTLED if change < last_change else _LUMPING_STALLED):
+            return False
+        self._lumped_at[name] = figures, change
+        return True
 
     def _variability(self, name: str) -> float:
         """A measure that follows the shape of the arrivals, but is not upset by a load near 1."""
@@ -257,6 +290,20 @@ class Decomposition:
         return float((arriving * admitted).sum())
 
 
+def _has_few_states(line: Description) -> bool:
+    return (line.last or np.inf) * line.level_size <= _FEW_STATES
+
+
+def _lumped_unlisted(line: Description, label: str, top: int, most: int) -> Stream | None:
+    """None unless most of the line's levels are alike, and have many states between them."""
+    copies = top - line.servers - 1
+    is_long = copies > line.servers and copies * line.level_size > max(most, _FEW_STATES)
+    if not is_long or line.jump > 1 or line.level_size == 1:
+        return None
+    chain = line.chain(line.servers + 2)
+    return lumped_levels(*chain.counted(label), chain.edges, copies, most)
+
+
 def _most_served(layout: Layout, name: str, again: dict[str, float]) -> float:
     station = layout.stations[name]
     return station.servers * (1 - again[name]) / station.service.mean()
@@ -282,9 +329,21 @@ class _Loop:
         self._furthest = sum(_most_served(layout, name, again) for name in names)
         self._last_step: Floats | None = None
         self._relaxation = 1.0
+        self._last_point: tuple[Floats, Floats] | None = None
+        self._slopes = np.zeros(len(names))
 
-    def improved(self, rates: Floats, offered: Floats, lost: Floats) -> Floats:
-        slopes = self._into[DEPARTURE] * (1 - lost) + self._into[OVERFLOW] * lost
+    def take_slopes(self, rough: Floats, rates: Floats, lost: Floats, is_smooth: bool) -> None:
+        """Those of the losses by the rates: secants, once the streams keep their shapes."""
+        last, self._last_point = self._last_point, (rates.copy(), lost) if is_smooth else None
+        if last is None or not is_smooth:
+            self._slopes = rough
+            return
+        moved = np.abs(rates - last[0]) > _SECANT * rates
+        self._slopes[moved] = np.clip((lost - last[1])[moved] / (rates - last[0])[moved], 0, 1)
+        self._last_step, self._relaxation = None, 1.0
+
+    def improved(self, rates: Floats, offered: Floats) -> Floats:
+        slopes = self._into[DEPARTURE] * (1 - self._slopes) + self._into[OVERFLOW] * self._slopes
         change = np.linalg.solve(np.eye(len(rates)) - slopes * (1 - 1e-13), offered - rates)
         change *= min(
             1.0,
