@@ -81,7 +81,7 @@ def level_dependent() -> Iterator[Row]:
     def solve(levels: int) -> float:
         return qc.LevelDependentQBD(level, levels).solve().level.mean()
 
-    yield against_smaller("LevelDependentQBD, 16 phases, 20,000 levels", solve, 20_000, 2000, None)
+    yield against_smaller("LevelDependentQBD, 16 phases, 20,000 levels", solve, 20_000, 2000, 12)
 
 
 def call_centre() -> Iterator[Row]:

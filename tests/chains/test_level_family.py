@@ -215,3 +215,36 @@ SCALAR = {"down": [[2]], "local": [[-3]], "up": [[1]]}
 def test_bad_input_is_named(call, message):
     with pytest.raises(qc.ModelError, match=message):
         eval(call)
+
+
+@pytest.mark.parametrize(
+    ("name", "block", "message"),
+    [
+        ("down", [[1, -1], [0, 2]], r"down\[0, 1\] is -1"),
+        ("up", [[np.nan, 0], [0, 1]], r"up\[0, 0\] is nan"),
+        ("local", [[-np.inf, 1], [1, -4]], r"local\[0, 0\] is -inf"),
+        ("local", [[-2, -1], [1, -4]], r"local\[0, 1\] is -1"),
+        ("local", [[-4, 1], [1, -4 - 1e-8]], "row 1 .* of level 3 sums to"),
+        ("local", [[-4, 1, 0], [1, -4, 0]], "must be square"),
+        ("down", [[2, 0]], "a row for each row of local"),
+        ("down", [[2], [2]], "a column for each phase of level 2"),
+        ("up", [[1, 0, 0], [0, 1, 0]], "a column for each phase of level 4"),
+    ],
+)
+def test_a_fault_in_the_arrays_of_one_level_among_many_is_named(name, block, message):
+    def level(n):
+        blocks = {"down": 2 * np.eye(2), "local": np.array([[-4.0, 1], [1, -4]]), "up": np.eye(2)}
+        blocks |= {name: np.array(block, float)} if n == 3 else {}
+        return qc.Level(**blocks) if n else level_of(np.ones((2, 2)), up=np.eye(2))
+
+    with pytest.raises(qc.ModelError, match=message):
+        qc.LevelDependentQBD(level, 6).solve()
+
+
+def test_a_level_keeps_read_only_copies_of_its_arrays():
+    blocks = {"down": np.ones((1, 1)), "local": np.full((1, 1), -2.0), "up": np.ones((1, 1))}
+    level = qc.Level(**blocks)
+    for name, block in blocks.items():
+        assert not np.shares_memory(getattr(level, name), block)
+        assert block.flags.writeable
+        assert not getattr(level, name).flags.writeable

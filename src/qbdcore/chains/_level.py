@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qbdcore._errors import ModelError
+from qbdcore._kernels.level_checks import is_plain_fit, plain_copies
 from qbdcore._kernels.sparse import from_levels
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.sparse_rates import SparseRates
@@ -48,6 +49,9 @@ class Level(Value):
     def __init__(
         self, *, down: "Jumping | None" = None, local: MatrixLike, up: "Jumping | None" = None
     ) -> None:
+        if plain := plain_copies(down, local, up):
+            vars(self).update(plain)
+            return
         within = rate_checks.matrix("local", local).copy()
         rate_checks.require_square("local", within.shape)
         rate_checks.require_rates("local", within, free_diagonal=True)
@@ -73,6 +77,12 @@ class Level(Value):
                 )
             elif given is not None:
                 yield name, sign, given
+
+    def _steps(self) -> list[tuple[int, Floats]]:
+        """Likewise without the names, and sooner."""
+        if type(self.down) is type(self.up) is np.ndarray:
+            return [(-1, self.down), (0, self.local), (1, self.up)]
+        return [(change, block) for _, change, block in self._blocks()]
 
     def _jump(self) -> int:
         return max(1, *(abs(change) for _, change, _ in self._blocks()))
@@ -145,6 +155,8 @@ def require_chain(
     `number` turns a place into the level's number. A move past either end counts as one to it.
     """
     for n in range(len(levels)) if checked is None else checked:
+        if is_plain_fit(levels, n, discrete, checks.SUM_TOLERANCE):
+            continue
         blocks = list(levels[n]._blocks())
         for name, change, block in blocks:
             target = min(max(n + change, 0), len(levels) - 1)
@@ -167,8 +179,5 @@ def joined(levels: Sequence[Level], *, keep_top: bool = False) -> tuple[SparseRa
     places: dict[int, list[int]] = {}
     for n, level in enumerate(levels):
         places.setdefault(id(level), []).append(n)
-    kinds = [
-        (copies, [(change, block) for _, change, block in levels[copies[0]]._blocks()])
-        for copies in places.values()
-    ]
+    kinds = [(copies, levels[copies[0]]._steps()) for copies in places.values()]
     return SparseRates.from_compressed(*from_levels(kinds, edges, keep_top)), edges

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solution import Solution
 from qbdcore._solvers.level_chain import LevelDistribution
 from qbdcore._types import Floats
@@ -50,6 +51,14 @@ class LevelSolution(Solution):
         return self._levels.rows(range(n, n + 1)).ravel()
 
 
+class _JoinedLevels(EventChain):
+    """Its moves have no diagonal to look for, and so stay in compressed rows."""
+
+    @cached_property
+    def moves(self) -> SparseRates:
+        return self.events["move"]
+
+
 class LevelModel(Model):
     """A subclass lists its levels, and says what it knows of those that it does not list."""
 
@@ -83,7 +92,7 @@ class LevelModel(Model):
             np.arange(len(listed)).repeat(np.diff(edges)),
             np.eye(1, edges[level] + phase + 1)[0][::-1],
         )
-        return EventChain(levels, {"move": moves}, {"level": levels}, initial=initial)
+        return _JoinedLevels(levels, {"move": moves}, {"level": levels}, initial=initial)
 
     def transient(
         self, t: ArrayLike, tol: float = 1e-12, *, start: tuple[int, Any] | None = None
