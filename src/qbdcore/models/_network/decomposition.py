@@ -16,6 +16,7 @@ from qbdcore._engine.flows import Flows
 from qbdcore._errors import ConvergenceError, ModelError
 from qbdcore._numerics.accuracy import Accuracy, mismatch
 from qbdcore._numerics.graphs import class_labels
+from qbdcore._numerics.progress import Progress
 from qbdcore._solvers.matching.stand_ins import DEFAULT_PHASES, stand_in
 from qbdcore._solvers.server_pool import state_count
 from qbdcore._types import Floats
@@ -85,14 +86,16 @@ class Decomposition:
         self._lumped_at: dict[str, tuple[Floats, float]] = {}
 
     def solve(self) -> NetworkResult:
-        for names in self._groups():
-            if len(names) > 1 or any(x.origin[0] == names[0] for x in self._inlets[names[0]]):
-                self._solve_loop(names)
-                continue
-            arrivals = self._arrivals(names[0])
-            self._require_stable(names[0], self._offered(names[0]))
-            self._solve_station(names[0], arrivals)
-            self._pass_on(names[0])
+        with Progress("solving station by station", len(self._layout.stations)) as progress:
+            for names in self._groups():
+                if len(names) > 1 or any(x.origin[0] == names[0] for x in self._inlets[names[0]]):
+                    self._solve_loop(names, progress)
+                    continue
+                arrivals = self._arrivals(names[0])
+                self._require_stable(names[0], self._offered(names[0]))
+                self._solve_station(names[0], arrivals)
+                self._pass_on(names[0])
+                progress.advance()
         residual = max(
             [self._imbalance, *(x.found.accuracy.residual for x in self._queues.values())]
         )
@@ -194,7 +197,7 @@ class Decomposition:
                 raise
             return stand_in(stream, "three_moments")
 
-    def _solve_loop(self, names: list[str]) -> None:
+    def _solve_loop(self, names: list[str], progress: Progress) -> None:
         loop = _Loop(self._layout, names, self._inlets, self._again)
         arrivals: dict[str, Stream | None] = {}
         rates = self._layout.sure_rates[[self._layout.numbers[name] for name in names]]
@@ -209,6 +212,7 @@ class Decomposition:
                 if reshaping and is_solved and self._has_changed(name, arrivals[name]):
                     self._pass_on(name)
                     reshaped = True
+                progress.advance(0.5 ** (count + 1))  # however many rounds it takes
             offered = np.array([self._offered(name) for name in names])
             imbalance, earlier = mismatch(offered, rates), means
             if not reshaped and imbalance <= _RATES_SETTLED:
