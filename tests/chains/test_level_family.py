@@ -248,3 +248,24 @@ def test_a_level_keeps_read_only_copies_of_its_arrays():
         assert not np.shares_memory(getattr(level, name), block)
         assert block.flags.writeable
         assert not getattr(level, name).flags.writeable
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
+@pytest.mark.parametrize("closed_from", [0, 2])
+def test_listed_levels_of_many_sizes_match_their_whole_generator(unit, closed_from):
+    rng = np.random.default_rng(3)
+    level = np.arange(7).repeat([3, 1, 40, 35, 2, 17, 5])
+    moves = rng.random((len(level), len(level))) * (abs(level[:, None] - level) <= 1)
+    moves[np.ix_(level >= closed_from, level < closed_from)] = 0
+    moves -= np.diag(moves.sum(axis=1))
+    exact = np.linalg.solve(np.vstack([moves.T[1:], np.ones(len(level))]), np.eye(len(level))[-1])
+
+    def block(n, to):
+        return moves[np.ix_(level == n, level == to)] * unit if 0 <= to < 7 else None
+
+    levels = [
+        qc.Level(down=block(n, n - 1), local=block(n, n), up=block(n, n + 1)) for n in range(7)
+    ]
+    solution = qc.LevelDependentQBD(levels).solve()
+    for n in range(7):
+        close(solution.probabilities(n), exact[level == n] * (n >= closed_from))

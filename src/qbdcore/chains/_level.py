@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qbdcore._errors import ModelError
-from qbdcore._kernels.level_checks import is_plain_fit, plain_copies
+from qbdcore._kernels.level_blocks import is_plain_fit, plain_copies
 from qbdcore._kernels.sparse import from_levels
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.sparse_rates import SparseRates

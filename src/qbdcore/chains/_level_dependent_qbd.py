@@ -7,8 +7,14 @@ import numpy as np
 from qbdcore._engine.description import Description
 from qbdcore._engine.steady import steady_state, whole_state
 from qbdcore._errors import ModelError
+from qbdcore._kernels import level_blocks
+from qbdcore._kernels.dense import SingularError
 from qbdcore._numerics import checks
-from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.accuracy import Accuracy, mismatch
+from qbdcore._numerics.memory import counted, fits, require_memory
+from qbdcore._numerics.sparse_rates import off_diagonal
+from qbdcore._numerics.stationary import stationary_distributions
+from qbdcore._solvers.level_chain import LevelDistribution
 from qbdcore._solvers.passage.drift import drifts
 from qbdcore.chains._level import (
     Level,
@@ -18,9 +24,11 @@ from qbdcore.chains._level import (
     require_single_steps,
 )
 from qbdcore.chains._level_solution import LevelModel, LevelSolution
+from qbdcore.distributions._count import listed_count
 
 _LEVELS_A_CHECK = 256  # of memory
 _MOST_PROBES, _PROBED_ENTRIES = 500, 200_000
+_BALANCED = 1e-11
 _SMALL_LEVEL, _NEUTRAL_LOAD = 100, 0.5
 
 
@@ -96,6 +104,8 @@ class LevelDependentQBD(LevelModel):
         else:
             what = f"a chain of {counted(self.levels)} levels"
             require_memory(2000 * self.levels, what, "Leave out levels, to have them cut.")
+            if found := _reduced_in_place(self._levels_to(self.levels - 1)):
+                return LevelSolution(found, listed_count(found.masses, 0))
             state = whole_state(description, self.levels - 1)
         return LevelSolution(state.levels, state.count("level"))
 
@@ -154,3 +164,32 @@ class LevelDependentQBD(LevelModel):
             return float(level.up[0, 0] / down[0, 0]) if down[0, 0] else np.inf
         classes = drifts([down], level.local, [level.up])
         return max(rise / fall if fall else np.inf for _, rise, fall in classes)
+
+
+def _reduced_in_place(levels: list[Level]) -> LevelDistribution | None:
+    """Level reduction on the blocks as they are, which takes a third of the memory of their moves.
+
+    None unless every state leads to level 0, and the answer balances.
+    """
+    sizes = np.array([len(level.local) for level in levels])
+    entries, widest, lowest = int(sizes @ sizes), int(sizes.max()), int(sizes[0])
+    if not (level_blocks.are_linked(levels) and fits(8 * (entries + 4 * widest**2))):
+        return None
+    factors, (weights, inflow, outflow) = np.empty(entries), np.zeros((3, sizes.sum()))
+    try:
+        level_blocks.censor(levels, factors, np.empty(widest * (widest + 3)))
+    except SingularError:
+        return None
+    within = off_diagonal(factors[: lowest**2].reshape(lowest, lowest))
+    if not np.isfinite(within).all() or len(classes := stationary_distributions(within)) > 1:
+        return None
+    weights[:lowest], exponents = classes[0], np.zeros(len(levels), np.intc)
+    level_blocks.climb(levels, factors, weights, exponents)
+    weights = np.ldexp(weights, (exponents - exponents.max()).repeat(sizes))
+    level_blocks.flows(levels, weights, inflow, outflow)
+    if not 1e-30 < (most := outflow.max()) < 1e30:  # other units are scaled first
+        return None
+    if not (residual := mismatch(inflow / most, outflow / most)) <= _BALANCED:
+        return None
+    edges, accuracy = np.append(0, sizes.cumsum()), Accuracy("level_reduction", residual)
+    return LevelDistribution(edges, weights / weights.sum(), accuracy)

@@ -1,6 +1,0 @@
-from collections.abc import Sequence
-
-from qbdcore._types import Floats
-
-def plain_copies(down: object, local: object, up: object) -> dict[str, Floats] | None: ...
-def is_plain_fit(levels: Sequence[object], n: int, discrete: bool, tolerance: float) -> bool: ...
