@@ -81,10 +81,9 @@ def stages(count):
 
 
 OVERSIZED = [
-    ("queue", {"servers": 500}),
-    ("queue", {"servers": 10**12, "service": stages(1)}),
+    ("queue", {"servers": 200, "service": stages(40)}),
     ("queue", {"servers": 1, "service": stages(10**10)}),
-    ("queue", {"servers": 500, "capacity": 10**6, "patience": stages(1)}),
+    ("queue", {"servers": 10**12, "service": stages(1), "patience": stages(2)}),
     ("priority_queue", {"servers": 3, "arrival_rates": [0.29] * 10, "service_rates": [1] * 10}),
     ("priority_queue", {"servers": 10**6, "arrival_rates": [4e5] * 2, "service_rates": [1, 1]}),
     ("parallel_queues", {"arrival_rate": 1e7, "service_rates": [1, 1e7]}),
