@@ -55,7 +55,7 @@ def test_the_installed_command_prints_a_table(mm1):
         ("--set arrivals.rate=2", 2, "at least 3 servers"),
         ("--set servers=0", 2, "servers is 0"),
         ("--set servers=many", 2, "servers is 'many'"),
-        ("--set servers=1e15", 2, "of memory"),
+        ("--set servers=1e15 --method low_rank", 2, "of memory"),
         ("--set sevrers=2", 2, "Did you mean 'servers'"),
         ("--set arrival.rate=2", 2, "Did you mean 'arrivals'"),
         ("--set arrivals.rate.x=2", 2, "has no part"),

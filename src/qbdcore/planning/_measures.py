@@ -9,7 +9,7 @@ from typing import Any
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, units
 from qbdcore._solution import Solution, parts_of, usual_measures
-from qbdcore.planning._template import dotted, first_step
+from qbdcore.models._template import dotted, first_step
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _LAST_STEP = re.compile(
@@ -173,6 +173,12 @@ class Target:
 
     def __call__(self, solution: Any) -> bool:
         return self.admits(self.measure(solution))
+
+    @property
+    def within(self) -> float | None:
+        """The time, if this is a service level."""
+        level = re.search(rf"service_level\( *({_NUMBER})", self.measure.text)
+        return float(level[1]) if level else None
 
     def admits(self, figure: float) -> bool:
         """Whether this value of its measure meets it."""
