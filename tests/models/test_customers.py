@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from oracles import close
 from scipy import integrate, sparse, stats
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import expm_multiply, spsolve
 
 import qbdcore as qc
 
@@ -303,3 +303,60 @@ def test_retries_and_time_outs_work_in_files_sweeps_and_sizing(tmp_path):
     assert desk.retry == qc.Retry(qc.Exponential(mean=1), abandoned=0.5)
     losses = qc.sweep(desk, {"servers": [4, 5, 6]}, "loss_probability")["loss_probability"]
     assert qc.smallest(desk, "servers", f"loss_probability <= {1.01 * losses[1]}").value == 5
+
+
+AGAIN = qc.Retry(UNIT, blocked=0.7, abandoned=0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_exact"),
+    [
+        ({"capacity": 4, "patience": UNIT, "retry": AGAIN, "arrivals": BURSTY}, True),
+        ({"patience": qc.Deterministic(1), "retry": AGAIN}, False),
+        ({"patience": stats.uniform(0, 2)}, False),
+        ({"service": stats.lognorm(1, scale=0.3), "capacity": 6}, False),
+        ({"service": qc.MMPP([[-1, 1], [1, -1]], [2, 5]), "servers": 1}, True),
+        ({"service": qc.Erlang(2, mean=1), "servers": math.inf}, True),
+    ],
+)
+def test_a_timeline_that_changes_nothing_keeps_the_steady_state(options, is_exact):
+    queue = qc.Queue(**{"arrivals": qc.Poisson(1.5), "service": UNIT, "servers": 2} | options)
+    timeline = qc.Timeline(queue, {}, lengths=[1, 2], start="steady")
+    found, steady = timeline.solve(), queue.solve()
+    for name in ("delay_probability", "abandonment_probability", "blocking_probability"):
+        close(1 + getattr(found, name), 1 + getattr(steady, name), 1e-7)
+    close(found.customers.var(), steady.customers.var(), 1e-5)
+    close(1 + found.wait.mean(), 1 + steady.wait.mean(), 1e-6)
+    assert found.accuracy.exact == is_exact
+
+
+def test_an_orbit_carries_over_as_servers_come_and_go():
+    size, servers, rates = 30, [1, 3, 2], [2, 1, 0.5]
+    present, orbit = np.divmod(np.arange(size * size), size)
+    state = np.eye(1, size * size)[0]
+    for c, rate in zip(servers, rates, strict=True):
+        line = np.maximum(present - c, 0)
+        moves = {
+            size: np.full(size * size, rate),
+            size - 1: orbit,
+            -size: np.minimum(present, c) + line / 2,
+            1 - size: line / 2 * (orbit < size - 1),
+        }
+        diagonals = [x[:-by] if by > 0 else x[-by:] for by, x in moves.items()]
+        generator = sparse.diags_array(diagonals, offsets=list(moves), dtype=float).tocsr()
+        generator -= sparse.diags_array(generator.sum(axis=1))
+        state = expm_multiply(2 * generator.T, state)
+    queue = qc.Queue(arrivals=qc.Poisson(1), service=UNIT, patience=UNIT, retry=AGAIN)
+    changes = {"servers": servers, "arrivals.rate": rates}
+    end = qc.Timeline(queue, changes, lengths=2, shift_end="requeue").solve().at(6)
+    close([end.orbit.mean(), end.customers.mean()], [state @ orbit, state @ present], 1e-9)
+
+
+def test_a_periodic_orbit_loses_nobody_or_is_unstable():
+    def day(rates):
+        queue = qc.Queue(arrivals=qc.Poisson(1), service=UNIT, servers=2, **FULL)
+        return qc.Timeline(queue, {"arrivals.rate": rates}, lengths=1, start="periodic")
+
+    close(day([0, 1.5]).solve(tol=1e-9).utilization, 0.75 / 2, 1e-7)
+    with pytest.raises(qc.UnstableError):
+        day([2, 3]).solve()

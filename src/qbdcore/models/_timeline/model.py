@@ -17,8 +17,8 @@ from qbdcore._value import Value
 from qbdcore.models._queue import Queue
 from qbdcore.models._template import Template, dotted
 from qbdcore.models._timeline.course import Course
+from qbdcore.models._timeline.orbit import regime_of
 from qbdcore.models._timeline.passage import Stages
-from qbdcore.models._timeline.queue import QueueRegime
 from qbdcore.models._timeline.regime import Regime
 from qbdcore.models._timeline.solution import TimelineSolution
 
@@ -211,7 +211,7 @@ class Schedule:
         }
         model = self._template(values | zeros)
         closed, silent = "servers" in zeros, any(name in zeros for name in _ARRIVAL_RATES)
-        usual = partial(QueueRegime if isinstance(model, Queue) else Regime, model)
+        usual = partial(regime_of if isinstance(model, Queue) else Regime, model)
         regime: Regime = getattr(model, "_regime", usual)(closed, silent)
         return regime
 
@@ -227,6 +227,13 @@ def courses_of(timeline: Timeline, method: str, tol: float) -> tuple[list[Course
         Stages(timeline.shift_end, checks.tolerance(tol, least=1e-14)),
         timeline.lengths,
     )
+    if method == "exact" and any(
+        x.description.note for y in timeline._schedules for x in y.regimes
+    ):
+        raise ModelError(
+            "a timeline is exact only for a Markovian service and an exponential patience. "
+            'Use method="auto", which approximates.'
+        )
     effort = max(np.dot([x.effort for x in each.regimes], lengths) for each in timeline._schedules)
     # A longer timeline may take longer: it is the cost of an interval that decides.
     allowed = {"auto": _MOST_EFFORT * max(len(lengths) / 48, 1), "exact": math.inf}.get(method, 0)
@@ -250,6 +257,7 @@ def solution_of(courses: Sequence[Course], simplified: bool) -> TimelineSolution
     probed = next((x.description.probed for y in courses for x in y.regimes), "")
     is_assumed = probed and courses[0].start in ("steady", "periodic")
     notes = [_SIMPLIFIED] * simplified
+    notes += filter(None, dict.fromkeys(x.description.note for y in courses for x in y.regimes))
     notes += [f"{probed} is assumed to let no mass gather beyond the cut."] * bool(is_assumed)
     return TimelineSolution(courses, " ".join(notes))
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import expm
 
 from qbdcore._engine.description import ABANDON, FINISH, EventChain
-from qbdcore._engine.waiting_line import WaitingLine
 from qbdcore._errors import ModelError
 from qbdcore._numerics.graphs import reachable
 from qbdcore._numerics.memory import counted, require_memory
@@ -20,45 +20,97 @@ from qbdcore._solvers.server_pool import ServerPool, state_count
 from qbdcore._types import Floats
 from qbdcore._value import arguments_of
 from qbdcore.distributions._families import Exponential
-from qbdcore.distributions._general import is_general, needs_a_fit
 from qbdcore.distributions._phase_type import chain_of
 from qbdcore.models._queue import Queue
+from qbdcore.models._queue.system import LIMITS, LONG_LINE
 from qbdcore.models._timeline.regime import Regime, require_less, stationary_vector
 from qbdcore.streams._process import ArrivalProcess
-from qbdcore.streams._stream import process_of
-
-_LONG_LINE = 10**6  # at which a function of the number present is taken to have its last value
+from qbdcore.streams._stream import Stream
 
 
-class QueueRegime(Regime):
-    can_close = True
+class AnyQueueRegime(Regime):
+    """Enough where the servers cannot change: one that follows a `MAP`, or infinitely many."""
+
     model: Queue
 
     def __init__(self, model: Queue, closed: bool, silent: bool) -> None:
-        if is_general(model.service):
-            raise needs_a_fit("a timeline")
         super().__init__(model, closed, silent)
-        self._source = process_of(model.arrivals)
+        source = model._system.source
+        self.system = replace(model._system, source=source.faster(0)) if silent else model._system
+
+    def chain(self, top: int) -> EventChain:
+        """It may pass a capacity that has just fallen: those present stay."""
+        return self.system.chain(top, self.servers)
+
+    @cached_property
+    def load(self) -> float:
+        system = self.system
+        return system.source.rate * system.mean_service / (system.speed.constant or 1)
+
+    @property
+    def effort(self) -> float:
+        service, source = self.description.service, self.system.source
+        if service is None or (phases := (service := service.trimmed()).size) == 1:
+            return 0.0
+        busy = min(self.servers, self.system.all_busy)
+        states = state_count(phases + 1, busy) + 50 * state_count(phases, busy)
+        rate = source.rate + busy * service.total_rates.max()
+        return float(min(states, 1e100) * source.phases * (2 * phases + 2) * rate)
+
+    def simplified(self) -> Self:
+        given = self.model.service
+        mean = 1 / given.rate if isinstance(given, Stream) else given.mean()
+        service: dict[str, Any] = {"service": Exponential(mean=mean)}
+        return type(self)(Queue(**arguments_of(self.model) | service), self.closed, self.silent)
+
+    def steady(self, tolerance: float) -> tuple[int, Floats]:
+        self.require_steady()
+        if self.description.repeats and self.description.last is None:
+            self.system.require_stable(self.description.regular_from + 1)
+        return super().steady(tolerance)
+
+    def require_steady(self) -> None:
+        if self.closed:
+            raise ModelError(
+                'start is "steady", but the first interval has arrivals and no servers. '
+                'Use "empty", "periodic" or a number present.'
+            )
+
+    def require_waits(self) -> None:
+        if self.system.speed.constant is None:
+            raise ModelError(
+                "a timeline cannot follow a customer while the speed depends on the number "
+                "present. Use the counts, or a constant speed."
+            )
+
+    def require_capacity(self, day: Sequence[tuple[Any, float]], shift_end: str) -> None:
+        """Raise UnstableError if the servers cannot finish all who stay or try again."""
+        Regime.require_stable(self, day, shift_end)
+
+
+class QueueRegime(AnyQueueRegime):
+    can_close = True
+
+    def __init__(self, model: Queue, closed: bool, silent: bool) -> None:
+        super().__init__(model, closed, silent)
         self._service = self.description.service.trimmed()
         self._is_birth_death = self._service.size == 1 and not self._service.atom
 
     def chain(self, top: int) -> EventChain:
-        """It may pass a capacity that has just fallen: those present stay."""
-        queue, source = self.model, self._source.faster(0) if self.silent else self._source
+        system = self.system
         what, mend = f"a line of {counted(top)}", "Use fewer servers, or a capacity or a patience."
-        require_memory(1000 * top * source.entries, what, mend)
-        admissions = np.append(queue._admission.below(top), 0)
-        admissions[queue._last or top :] = 0
-        if self._is_birth_death:
-            return self._birth_death(source, admissions)
-        line = WaitingLine.of(self._service, self.servers, top, source)
-        return line.fed_by(source, admissions, queue._speeds(top), queue._patience_rate)
+        require_memory(1000 * top * system.source.entries, what, mend)
+        if system.patience or not self._is_birth_death:
+            return super().chain(top)
+        admissions = np.append(system.admission.below(top), 0)
+        admissions[system.last or top :] = 0
+        return self._birth_death(system.source, admissions)
 
     def _birth_death(self, source: ArrivalProcess, admissions: Floats) -> EventChain:
         """The same as from a `WaitingLine`, in a fifth of the time."""
         size = len(admissions)
         present, down = np.arange(size), SparseRates.shift(size, -1)
-        waiting, speeds = np.maximum(present - self.servers, 0), self.model._speeds(size - 1)
+        waiting, speeds = np.maximum(present - self.servers, 0), self.system.speeds(size - 1)
         ending = (present - waiting) * self._service.exits[0] * (1 if speeds is None else speeds)
         rates = {FINISH: ending, ABANDON: waiting * self.model._patience_rate}
         events = {label: down.scaled_rows(x) for label, x in rates.items()}
@@ -70,56 +122,26 @@ class QueueRegime(Regime):
         return int(self.servers)
 
     @cached_property
-    def load(self) -> float:
-        return 0.0 if self.silent else self._source.rate * self.model._service.mean()
-
-    @property
-    def effort(self) -> float:
-        if (phases := self._service.size) == 1:
-            return 0.0
-        states = state_count(phases + 1, self.servers) + 50 * state_count(phases, self.servers)
-        rate = self._source.rate + self.servers * self._service.total_rates.max()
-        return float(min(states, 1e100) * self._source.phases * (2 * phases + 2) * rate)
-
-    def simplified(self) -> Regime:
-        service: dict[str, Any] = {"service": Exponential(mean=self.model.service.mean())}
-        return type(self)(Queue(**arguments_of(self.model) | service), self.closed, self.silent)
-
-    @cached_property
     def layout(self) -> dict[str, object]:
         service = chain_of(self.model._service)
         visited = [True] if service.size == 1 else reachable(service.moves, service.initial > 0)
         return {
-            "the number of arrival phases": self._source.phases,
+            "the number of arrival phases": self.system.source.phases,
             "the set of service phases": list(visited),
         }
 
-    def steady(self, tolerance: float) -> tuple[int, Floats]:
-        if self.closed:
-            raise ModelError(
-                'start is "steady", but the first interval has arrivals and no servers. '
-                'Use "empty", "periodic" or a number present.'
-            )
-        if self.description.repeats and self.description.last is None:
-            self.model._require_stable(self.description.regular_from + 1)
-        return super().steady(tolerance)
-
-    def require_waits(self) -> None:
-        if self.model._speed.constant is None:
-            raise ModelError(
-                "a timeline cannot follow a customer while the speed depends on the number "
-                "present. Use the counts, or a constant speed."
-            )
-
     def require_stable(self, day: Sequence[tuple[QueueRegime, float]], shift_end: str) -> None:
-        if any(regime.model._patience_rate for regime, _ in day):
-            return
+        if not any(regime.system.patience_rate for regime, _ in day):
+            self.require_capacity(day, shift_end)
+
+    def require_capacity(self, day: Sequence[tuple[QueueRegime, float]], shift_end: str) -> None:
+        systems = ((regime.system, length) for regime, length in day)
         offered = sum(
-            length * x._source.rate * x.model._admission.at(_LONG_LINE)
-            for x, length in day
-            if not x.silent and x.model._last is None
+            length * x.source.rate * (1 if x.orbit else x.admission.at(LONG_LINE))
+            for x, length in systems
+            if x.orbit or x.last is None
         )
-        mend = "Add servers, or set a capacity or a patience."
+        mend = "Add servers." if self.system.orbit else f"Add servers, or set {LIMITS}."
         require_less(offered, _most_served(day, shift_end), mend)
 
     def carry(self, columns: Floats, following: QueueRegime, shift_end: str) -> Floats:
@@ -205,7 +227,7 @@ def _most_served(day: Sequence[tuple[QueueRegime, float]], shift_end: str) -> fl
         elif added < 0:
             change[:k, :k] *= following.servers / regime.servers
             change[-1, k] = added * (shift_end == "requeue")
-        pace = 1 if speeds.constant else speeds.at(_LONG_LINE)
+        pace = 1 if speeds.constant else speeds.at(LONG_LINE)
         period = period @ expm(rates * pace * length) @ change
     phases = stationary_vector(period[:k, :k], period[-1, :k], day[0][0].servers)
     return float(phases @ period[:k, k] + period[-1, k])

@@ -13,7 +13,7 @@ from scipy.linalg import expm
 from qbdcore._engine.description import EventChain
 from qbdcore._engine.model import Model
 from qbdcore._engine.steady import steady_state
-from qbdcore._engine.tagged import drained, own_abandonment
+from qbdcore._engine.tagged import drained, own_events
 from qbdcore._errors import ModelError
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
 from qbdcore._numerics.memory import require_memory
@@ -155,7 +155,7 @@ class Regime:
         """The system drains until nobody is waiting: the tagged customer is the last who does."""
         waiting = chain.counts["waiting"]
         (line, gives_up), states = drained(
-            chain.events, np.zeros(chain.size), waiting > 0, own_abandonment(waiting)
+            chain.events, np.zeros(chain.size), waiting > 0, own_events(chain)
         )
         size, ends = IN_LINE + line.size, np.column_stack([line.exits, gives_up])
         moves = line.moves.placed(IN_LINE, IN_LINE, size)
