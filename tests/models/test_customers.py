@@ -245,12 +245,10 @@ WIDE = {"service": qc.Erlang(4, mean=1), "servers": 200}
         ({"retry": qc.Retry(UNIT)}, "auto", "nobody can fail.*a capacity", {"capacity": 3}),
         ({"retry": qc.Retry(UNIT)}, "auto", "an admission below 1", {"admission": 0.5}),
         ({"retry": UNIT, "capacity": 2}, "auto", "must be a Retry", FULL),
-        (
-            {"retry": qc.Retry(UNIT), "patience": UNIT},
-            "auto",
-            "abandoned=0. Raise that",
-            {"retry": qc.Retry(UNIT, abandoned=0.5)},
-        ),
+        ({"service": qc.Deterministic(2)}, "auto", "at least 3 servers", {"servers": 3}),
+        ({"service": qc.Deterministic(2)}, "auto", "set a capacity", {"capacity": 9}),
+        ({"service": qc.Deterministic(2)}, "auto", "or a patience", {"patience": HIDDEN}),
+        ({"patience": HIDDEN, "capacity": 9, "arrivals": BURSTY}, "exact", 'method="auto"', {}),
         (
             FULL | {"arrivals": qc.Poisson(3)},
             "auto",
@@ -284,23 +282,51 @@ def test_what_a_refusal_advises_is_answered(options, method, message, mend):
     assert qc.Queue(**options | mend).solve().customers.mean() > 0
 
 
+RUNS = {"service": qc.MMPP([[-1, 1], [1, -1]], [2, 5]), "servers": 1}
+
+
+@pytest.mark.parametrize(
+    ("options", "measure", "advised"),
+    [
+        ({}, "abandoned_wait", "wait"),
+        (FULL, "departures", "wait"),
+        (FULL | {"speed": [1, 1, 2]}, "wait", "mean_sojourn"),
+        (RUNS | {"patience": qc.Deterministic(1)}, "sojourn", "mean_sojourn"),
+    ],
+)
+def test_a_measure_that_is_refused_names_one_that_is_given(options, measure, advised):
+    queue = qc.Queue(**{"arrivals": qc.Poisson(1), "service": UNIT, "servers": 2} | options)
+    solution = queue.solve()
+    with pytest.raises(qc.ModelError, match=f"(Use|Ask for).* {advised}"):
+        getattr(solution, measure)
+    assert getattr(solution, advised)
+
+
+def test_an_orbit_that_nobody_joins_changes_nothing():
+    options = {"arrivals": qc.Poisson(3), "service": UNIT, "capacity": 3, "patience": UNIT}
+    found = qc.Queue(retry=qc.Retry(UNIT, blocked=0), **options).solve()
+    close(figures(found), figures(qc.Queue(**options).solve()), 1e-10)
+    close(found.orbit.pmf(0), 1)
+
+
 @pytest.mark.parametrize("options", [{"blocked": 1.5}, {"abandoned": -1}, {"delay": 3}])
 def test_a_faulty_retry_is_refused(options):
     with pytest.raises(qc.ModelError, match=next(iter(options))):
         qc.Retry(**{"delay": UNIT} | options)
 
 
-def test_retries_and_time_outs_work_in_files_sweeps_and_sizing(tmp_path):
+def test_retries_and_any_patience_work_in_files_sweeps_and_sizing(tmp_path):
     (path := tmp_path / "desk.toml").write_text(
         """type = "queue"
         arrivals = { type = "poisson", rate = 3 }
         service = { type = "exponential", mean = 1 }
         servers = 4
-        patience = { type = "deterministic", value = 0.5 }
+        patience = { type = "scipy", name = "gamma", shapes = [2], scale = 0.25 }
         retry = { type = "retry", delay = { type = "exponential", mean = 1 }, abandoned = 0.5 }"""
     )
     desk = qc.read_model(path)
     assert desk.retry == qc.Retry(qc.Exponential(mean=1), abandoned=0.5)
+    close(desk.patience.var(), 2 / 16)
     losses = qc.sweep(desk, {"servers": [4, 5, 6]}, "loss_probability")["loss_probability"]
     assert qc.smallest(desk, "servers", f"loss_probability <= {1.01 * losses[1]}").value == 5
 
@@ -315,7 +341,7 @@ AGAIN = qc.Retry(UNIT, blocked=0.7, abandoned=0.5)
         ({"patience": qc.Deterministic(1), "retry": AGAIN}, False),
         ({"patience": stats.uniform(0, 2)}, False),
         ({"service": stats.lognorm(1, scale=0.3), "capacity": 6}, False),
-        ({"service": qc.MMPP([[-1, 1], [1, -1]], [2, 5]), "servers": 1}, True),
+        (RUNS, True),
         ({"service": qc.Erlang(2, mean=1), "servers": math.inf}, True),
     ],
 )

@@ -40,6 +40,7 @@ from qbdcore.streams._process import ArrivalProcess
 _STEP_TOLERANCES, _AGREEMENT = (1e-9, 1e-11, 1e-13), 1e-6
 # The share of the delayed who may still be waiting where the integration starts.
 _NEGLIGIBLE = 1e-20
+_WITHOUT_COUNTS = "Ask for the waits, the shares or mean_sojourn, which need no counts."
 
 
 class MapPhCG(OfferedWaitMeasures):
@@ -231,7 +232,7 @@ class _Pass:
         start = np.append(np.zeros(size), np.tile(np.eye(1, size), phases))
         with serial_blas:
             end, _ = self._equations.integrated(
-                slope, start, (1e-9, 1e-16), 50 * len(start), keep=False
+                slope, start, (1e-9, 1e-16), 50 * len(start), keep=False, mend=_WITHOUT_COUNTS
             )
         # Past the end, the stream runs on until the rise is over.
         moves = blocks.advance.kron_sum(blocks.arrivals.phase_moves()).dense()

@@ -42,6 +42,7 @@ class PatienceEquations:
         *,
         downwards: bool = False,
         keep: bool = True,
+        mend: str = MEND,
     ) -> tuple[Floats, Any]:
         """The last value and, if kept, SciPy's `OdeSolution` of y' = slope(x, sf(x), y).
 
@@ -51,11 +52,11 @@ class PatienceEquations:
 
         is_small, slopes = len(start) <= _FEW_UNKNOWNS, _MOST_WORK / (cost + _OVERHEAD)
         what = f"following the offered wait in {counted(len(start))} unknowns"
-        too_slow = TooLargeError(f"{what} would take too long. {MEND}")
+        too_slow = TooLargeError(f"{what} would take too long. {mend}")
         if not is_small:
             if _SLOPES * self._explicit_steps > slopes:
                 raise too_slow
-            require_memory(200 * len(start) * (keep * self._explicit_steps + 20), what, MEND)
+            require_memory(200 * len(start) * (keep * self._explicit_steps + 20), what, mend)
         ends = self._corners[::-1] if downwards else self._corners
         points, pieces, (rtol, atol) = [ends[0]], [], tolerances
         for first, last in pairwise(ends):

@@ -56,21 +56,15 @@ def patience_of(given: object) -> tuple[float, Duration | None]:
     return 1 / usual, patience
 
 
-def require_failures(retry: object, may_block: bool, may_leave: bool) -> None:
-    """Somebody must be able to try again."""
+def require_failures(retry: object, *, may_fail: bool) -> None:
+    """Somebody must be able to be turned away, or to give up."""
     if not isinstance(retry, Retry):
         raise ModelError(
             f"retry is {checks.shown(retry)}, but must be a Retry, such as "
             "Retry(Exponential(mean=1))."
         )
-    if not (may_block or may_leave):
+    if not may_fail:
         raise ModelError(
             "retry is given, but nobody can fail in this queue. Set an admission below 1 or, with "
             "finitely many servers, a capacity; or leave retry out."
-        )
-    if not ((may_block and retry.blocked) or (may_leave and retry.abandoned)):
-        kind = "blocked" if may_block else "abandoned"
-        raise ModelError(
-            f"nobody who can fail in this queue tries again, since retry has {kind}=0. "
-            "Raise that, or leave retry out."
         )

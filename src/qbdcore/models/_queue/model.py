@@ -163,8 +163,8 @@ class Queue(Model):
             if (last or math.inf) > servers:  # otherwise nobody waits
                 self._set(_patience_rate=rate, _patience=other)
         if retry is not None:
-            may_block = bool(last) or admitting.constant != 1
-            arguments.require_failures(retry, may_block, may_leave=bool(self._patience_rate))
+            may_fail = bool(last or self._patience_rate) or admitting.constant != 1
+            arguments.require_failures(retry, may_fail=may_fail)
 
     def solve(self, method: str = "auto", tol: float = checks.DEFAULT_TOLERANCE) -> FlowSolution:
         """The steady state.

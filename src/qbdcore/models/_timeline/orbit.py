@@ -112,7 +112,7 @@ class OrbitRegime(Regime):
     def arrivals(self, chain: EventChain, part: int | None) -> tuple[SparseRates, Floats]:
         """Every attempt counts."""
         admitted, blocked = super().arrivals(chain, part)
-        trying, phases = self._orbit.rate * chain.counts["orbit"], chain.source.phases
+        trying, phases = np.asarray(self._orbit.rate * chain.counts["orbit"]), chain.source.phases
         admitted += chain.admitting.scaled_rows(trying).kron(
             SparseRates.from_dense(np.ones((phases, 1)))
         )
