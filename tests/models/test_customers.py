@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from oracles import close
 from scipy import integrate, sparse, stats
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import expm_multiply, spsolve
 
 import qbdcore as qc
 
@@ -245,12 +245,10 @@ WIDE = {"service": qc.Erlang(4, mean=1), "servers": 200}
         ({"retry": qc.Retry(UNIT)}, "auto", "nobody can fail.*a capacity", {"capacity": 3}),
         ({"retry": qc.Retry(UNIT)}, "auto", "an admission below 1", {"admission": 0.5}),
         ({"retry": UNIT, "capacity": 2}, "auto", "must be a Retry", FULL),
-        (
-            {"retry": qc.Retry(UNIT), "patience": UNIT},
-            "auto",
-            "abandoned=0. Raise that",
-            {"retry": qc.Retry(UNIT, abandoned=0.5)},
-        ),
+        ({"service": qc.Deterministic(2)}, "auto", "at least 3 servers", {"servers": 3}),
+        ({"service": qc.Deterministic(2)}, "auto", "set a capacity", {"capacity": 9}),
+        ({"service": qc.Deterministic(2)}, "auto", "or a patience", {"patience": HIDDEN}),
+        ({"patience": HIDDEN, "capacity": 9, "arrivals": BURSTY}, "exact", 'method="auto"', {}),
         (
             FULL | {"arrivals": qc.Poisson(3)},
             "auto",
@@ -284,22 +282,107 @@ def test_what_a_refusal_advises_is_answered(options, method, message, mend):
     assert qc.Queue(**options | mend).solve().customers.mean() > 0
 
 
+RUNS = {"service": qc.MMPP([[-1, 1], [1, -1]], [2, 5]), "servers": 1}
+
+
+@pytest.mark.parametrize(
+    ("options", "measure", "advised"),
+    [
+        ({}, "abandoned_wait", "wait"),
+        (FULL, "departures", "wait"),
+        (FULL | {"speed": [1, 1, 2]}, "wait", "mean_sojourn"),
+        (RUNS | {"patience": qc.Deterministic(1)}, "sojourn", "mean_sojourn"),
+    ],
+)
+def test_a_measure_that_is_refused_names_one_that_is_given(options, measure, advised):
+    queue = qc.Queue(**{"arrivals": qc.Poisson(1), "service": UNIT, "servers": 2} | options)
+    solution = queue.solve()
+    with pytest.raises(qc.ModelError, match=f"(Use|Ask for).* {advised}"):
+        getattr(solution, measure)
+    assert getattr(solution, advised)
+
+
+def test_an_orbit_that_nobody_joins_changes_nothing():
+    options = {"arrivals": qc.Poisson(3), "service": UNIT, "capacity": 3, "patience": UNIT}
+    found = qc.Queue(retry=qc.Retry(UNIT, blocked=0), **options).solve()
+    close(figures(found), figures(qc.Queue(**options).solve()), 1e-10)
+    close(found.orbit.pmf(0), 1)
+
+
 @pytest.mark.parametrize("options", [{"blocked": 1.5}, {"abandoned": -1}, {"delay": 3}])
 def test_a_faulty_retry_is_refused(options):
     with pytest.raises(qc.ModelError, match=next(iter(options))):
         qc.Retry(**{"delay": UNIT} | options)
 
 
-def test_retries_and_time_outs_work_in_files_sweeps_and_sizing(tmp_path):
+def test_retries_and_any_patience_work_in_files_sweeps_and_sizing(tmp_path):
     (path := tmp_path / "desk.toml").write_text(
         """type = "queue"
         arrivals = { type = "poisson", rate = 3 }
         service = { type = "exponential", mean = 1 }
         servers = 4
-        patience = { type = "deterministic", value = 0.5 }
+        patience = { type = "scipy", name = "gamma", shapes = [2], scale = 0.25 }
         retry = { type = "retry", delay = { type = "exponential", mean = 1 }, abandoned = 0.5 }"""
     )
     desk = qc.read_model(path)
     assert desk.retry == qc.Retry(qc.Exponential(mean=1), abandoned=0.5)
+    close(desk.patience.var(), 2 / 16)
     losses = qc.sweep(desk, {"servers": [4, 5, 6]}, "loss_probability")["loss_probability"]
     assert qc.smallest(desk, "servers", f"loss_probability <= {1.01 * losses[1]}").value == 5
+
+
+AGAIN = qc.Retry(UNIT, blocked=0.7, abandoned=0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_exact"),
+    [
+        ({"capacity": 4, "patience": UNIT, "retry": AGAIN, "arrivals": BURSTY}, True),
+        ({"patience": qc.Deterministic(1), "retry": AGAIN}, False),
+        ({"patience": stats.uniform(0, 2)}, False),
+        ({"service": stats.lognorm(1, scale=0.3), "capacity": 6}, False),
+        (RUNS, True),
+        ({"service": qc.Erlang(2, mean=1), "servers": math.inf}, True),
+    ],
+)
+def test_a_timeline_that_changes_nothing_keeps_the_steady_state(options, is_exact):
+    queue = qc.Queue(**{"arrivals": qc.Poisson(1.5), "service": UNIT, "servers": 2} | options)
+    timeline = qc.Timeline(queue, {}, lengths=[1, 2], start="steady")
+    found, steady = timeline.solve(), queue.solve()
+    for name in ("delay_probability", "abandonment_probability", "blocking_probability"):
+        close(1 + getattr(found, name), 1 + getattr(steady, name), 1e-7)
+    close(found.customers.var(), steady.customers.var(), 1e-5)
+    close(1 + found.wait.mean(), 1 + steady.wait.mean(), 1e-6)
+    assert found.accuracy.exact == is_exact
+
+
+def test_an_orbit_carries_over_as_servers_come_and_go():
+    size, servers, rates = 30, [1, 3, 2], [2, 1, 0.5]
+    present, orbit = np.divmod(np.arange(size * size), size)
+    state = np.eye(1, size * size)[0]
+    for c, rate in zip(servers, rates, strict=True):
+        line = np.maximum(present - c, 0)
+        moves = {
+            size: np.full(size * size, rate),
+            size - 1: orbit,
+            -size: np.minimum(present, c) + line / 2,
+            1 - size: line / 2 * (orbit < size - 1),
+        }
+        diagonals = [x[:-by] if by > 0 else x[-by:] for by, x in moves.items()]
+        generator = sparse.diags_array(diagonals, offsets=list(moves), dtype=float).tocsr()
+        generator -= sparse.diags_array(generator.sum(axis=1))
+        state = expm_multiply(2 * generator.T, state)
+    queue = qc.Queue(arrivals=qc.Poisson(1), service=UNIT, patience=UNIT, retry=AGAIN)
+    changes = {"servers": servers, "arrivals.rate": rates}
+    end = qc.Timeline(queue, changes, lengths=2, shift_end="requeue").solve().at(6)
+    close([end.orbit.mean(), end.customers.mean()], [state @ orbit, state @ present], 1e-9)
+
+
+def test_a_periodic_orbit_loses_nobody_or_is_unstable():
+    def day(rates):
+        queue = qc.Queue(arrivals=qc.Poisson(1), service=UNIT, servers=2, **FULL)
+        return qc.Timeline(queue, {"arrivals.rate": rates}, lengths=1, start="periodic")
+
+    close(day([0, 1.5]).solve(tol=1e-9).utilization, 0.75 / 2, 1e-7)
+    with pytest.raises(qc.UnstableError):
+        day([2, 3]).solve()
