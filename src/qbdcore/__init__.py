@@ -36,7 +36,10 @@ _MODULES = {
     "files._read_log": "read_log",
     "files._trace": "read_trace",
     "models._breakdown": "BreakdownQueue",
+    "models._closed_network": "ClosedNetwork",
+    "models._fluid": "FluidQueue",
     "models._heterogeneous": "HeterogeneousQueue",
+    "models._multi_class.model": "MultiClassQueue",
     "models._network.model": "Network",
     "models._network.parts": "Route Station",
     "models._on_off": "OnOffQueue",
@@ -56,6 +59,7 @@ _MODULES = {
     "planning._sizing": "largest smallest",
     "planning._sweep": "sweep",
     "streams._families": "BatchPoisson IPP MMPP Renewal",
+    "streams._marked": "MarkedMAP",
     "streams._stream": "BMAP MAP Poisson Stream",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

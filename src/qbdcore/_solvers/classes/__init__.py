@@ -1,0 +1,1 @@
+"""Queues of several classes, each with a service of its own."""

@@ -1,0 +1,1 @@
+"""Closed networks in product form."""

@@ -1,0 +1,1 @@
+"""Markov-modulated fluids: their levels, and the times of their excursions."""

@@ -1,0 +1,1 @@
+"""Several classes of customers before one pool of servers."""

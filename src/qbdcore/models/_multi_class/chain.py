@@ -1,0 +1,333 @@
+"""A queue of several classes as a finite chain, in which an arrival is lost at a cut.
+
+Without preemption a state says how many servers are in each phase of each service, and who waits:
+how many of each class under priority, and in which order otherwise. With preemption it says how
+many of each class are present, and the phases of those that may have begun.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qbdcore._engine.description import ABANDON, FINISH
+from qbdcore._engine.state_space import StateSpace
+from qbdcore._numerics.memory import counted, require_memory
+from qbdcore._numerics.sparse_rates import SparseRates
+from qbdcore._solvers.classes.system import FCFS, PREEMPTIVE, PRIORITY, ClassSystem
+from qbdcore._solvers.server_pool import state_count
+from qbdcore._types import Floats, Indices
+from qbdcore.distributions._count import Count, count_of, listed_count
+
+START = "start"
+MEND = "Use fewer classes, phases or places."
+
+
+class Layout(NamedTuple):
+    """What a state keeps.
+
+    Attributes
+    ----------
+    cuts
+        The most in each line, and then in all of them. A class's line holds those who wait, or
+        under preemption all who are present. In order of arrival there is only one line.
+    pooled
+        Whether it forgets the classes of those in service, whose services must then be alike.
+    line_patience
+        If not None, it forgets the classes of those in the one line, who give up at this rate.
+    """
+
+    cuts: tuple[int, ...]
+    pooled: bool = False
+    line_patience: float | None = None
+
+    def states(self, system: ClassSystem) -> float:
+        """About how many there are."""
+        (*cuts, top), c = self.cuts, system.servers
+        if top > 1e7:
+            return math.inf
+        sizes = [chain.size for chain in system.chains]
+        lines = np.ones(1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for cut, size in zip(cuts, sizes, strict=False):
+                if len(lines) * cut > 1e8:
+                    return math.inf
+                lengths = np.arange(min(cut, top) + 1)
+                ways = np.ones(len(lengths))
+                if system.discipline == PREEMPTIVE:
+                    ways = float(size) ** np.minimum(lengths, c)
+                elif system.discipline == FCFS and self.line_patience is None:
+                    ways = float(system.size) ** lengths
+                lines = np.convolve(lines, ways)[: top + 1]
+            total = float(np.nan_to_num(lines.sum(), nan=math.inf))
+        if system.discipline != PREEMPTIVE:
+            phases = sizes[0] if self.pooled else sum(sizes)
+            busy, fewer = state_count(phases, c), state_count(phases + 1, c - 1)
+            total = total * min(busy, 1e300) + min(fewer, 1e300)
+        return total * system.source.phases
+
+
+class Move(NamedTuple):
+    """An event of the system. One customer leaves the `line`, if there is one, by the `outcome`.
+
+    It is any of the `count` from the place `first` on, with equal chances.
+    """
+
+    rates: SparseRates
+    line: int | None = None
+    outcome: str = ""
+    first: Indices | int = 0
+    count: Indices | int = 1
+
+
+class ClassChain:
+    """The states and the moves, without the phase of the stream.
+
+    Attributes
+    ----------
+    lengths
+        Of each line, in each state.
+    serving, waiting
+        By class and state; None for what the layout forgets.
+    joins
+        For each class, the probabilities of the state after an arrival that is admitted.
+    """
+
+    lengths: Indices
+    serving: Indices | None
+    waiting: Indices | None
+    joins: list[SparseRates]
+    moves: list[Move]
+
+    def __init__(self, system: ClassSystem, layout: Layout, top: int) -> None:
+        size = layout.states(system)
+        each = 400 + 150 * sum(x.size for x in system.chains) + 50 * system.source.phases
+        require_memory(each * size, f"a chain of {counted(min(size, 1e300))} states", MEND)
+        self.system, self.layout = system, layout
+        self.states = StateSpace(MEND, present=top + 1)
+
+    @property
+    def present(self) -> Indices:
+        return self.states["present"]
+
+    def line_of(self, k: int) -> int:
+        return 0 if self.system.discipline == FCFS else k
+
+    @cached_property
+    def arrivals(self) -> list[SparseRates]:
+        """What one arrival of each class does."""
+        return [x + SparseRates.diagonal((x.row_sums() == 0) * 1.0) for x in self.joins]
+
+    @cached_property
+    def whole(self) -> SparseRates:
+        """The moves between the states that also hold the phase of the stream."""
+        source = self.system.source
+        own = SparseRates.total([move.rates for move in self.moves]).kron_sum(source.D0)
+        arriving = map(SparseRates.kron, self.arrivals, source.marks)
+        return SparseRates.total([own, *arriving]).off_diagonal()
+
+    def customers(self, k: int, shares: Floats) -> Count:
+        """Of class k, given the probability of each state."""
+        if self.serving is None:
+            return self._with_a_share(k, shares, 0 * self.present, self.present)
+        return self.in_line(k, shares, self.serving[k])
+
+    def in_line(self, k: int, shares: Floats, more: Indices | int = 0) -> Count:
+        if self.waiting is None:
+            return self._with_a_share(k, shares, more + 0 * self.present, self.lengths[0])
+        return count_of(more + self.waiting[k], shares)
+
+    def _with_a_share(self, k: int, shares: Floats, known: Indices, unknown: Indices) -> Count:
+        """Each of the unknown is of class k by its share of the arrivals. By Horner's rule."""
+        rates, width = self.system.rates, int(known.max()) + 1
+        own, other = rates[k] / rates.sum(), np.delete(rates, k).sum() / rates.sum()
+        table = np.bincount(unknown * width + known, shares, (unknown.max() + 1) * width)
+        found = np.zeros(width - 1)
+        for row in table.reshape(-1, width)[::-1]:
+            found = np.append(other * found, 0) + np.append(0, own * found)
+            found[:width] += row
+        return listed_count(found)
+
+    def _split(self, names: Sequence[str], total: Indices, most: Sequence[int]) -> None:
+        """Adds variables that sum to the total, which is given for each number present."""
+        for i, name in enumerate(names):
+            left = total[self.present] - sum(self.states[x] for x in names[:i])
+            fewest = np.maximum(left - sum(most[i + 1 :]), 0)
+            self.states.extended(name, np.minimum(left, most[i]) + 1, fewest)
+
+    def _added(self, rates: Floats | float, *steps: tuple[str, Indices | int]) -> SparseRates:
+        """The event that adds to some variables."""
+        changed: dict[str, Indices] = {}
+        for name, step in steps:
+            changed[name] = changed.get(name, self.states[name]) + step
+        return self.states.event(rates, **changed)
+
+
+Steps = list[tuple[str, "Indices | int"]]
+
+
+class PoolChain(ClassChain):
+    """Without preemption. The one line's `order` has a digit for each class, from its head."""
+
+    def __init__(self, system: ClassSystem, layout: Layout) -> None:
+        (*cuts, top), c, classes = layout.cuts, system.servers, range(system.size)
+        super().__init__(system, layout, c + (top := min(top, sum(cuts))))
+        states, levels = self.states, np.arange(c + top + 1)
+        self._is_ordered = system.discipline == FCFS and layout.line_patience is None
+        self._lines = [f"line {k}" for k in range(len(cuts))]
+        self._split(self._lines, np.maximum(levels - c, 0), cuts)
+        states.extended("order", system.size ** states["line 0"] if self._is_ordered else 1)
+        kinds = system.chains[:1] if layout.pooled else system.chains
+        self._phases = [[f"serving {k} {i}" for i in range(x.size)] for k, x in enumerate(kinds)]
+        names = [name for own in self._phases for name in own]
+        self._split(names, np.minimum(levels, c), [c] * len(names))
+
+        self.lengths = np.array([states[name] for name in self._lines])
+        by_kind = np.array([sum(states[name] for name in own) for own in self._phases])
+        self.serving = by_kind if len(kinds) == system.size else None
+        self.waiting = self.lengths if len(cuts) == system.size else None
+        if self._is_ordered:
+            self.waiting = np.zeros((system.size, states.size), np.intp)
+            for place in range(top):
+                self.waiting[self._class_at(place), np.arange(states.size)] += (
+                    self.lengths[0] > place
+                )
+        self.joins = [self._join(k) for k in classes]
+        self.moves = [*self._services(), *self._abandonments()]
+
+    def _class_at(self, place: int) -> Indices:
+        return np.asarray(self.states["order"] // self.system.size**place % self.system.size)
+
+    def _leaving(self, line: int, place: int = 0) -> Steps:
+        steps: Steps = [("present", -1), (self._lines[line], -1)]
+        if not self._is_ordered:
+            return steps
+        order, unit = self.states["order"], self.system.size**place
+        return [*steps, ("order", order // (unit * self.system.size) * unit + order % unit - order)]
+
+    def _started(self, k: int, rates: Floats, steps: Steps) -> SparseRates:
+        """The event in which a service of class k also begins."""
+        own = zip(self._phases[k % len(self._phases)], self.system.chains[k].initial, strict=True)
+        return SparseRates.total([self._added(rates * p, *steps, (x, 1)) for x, p in own if p])
+
+    def _join(self, k: int) -> SparseRates:
+        is_free = self.present < self.system.servers
+        steps: Steps = [("present", 1), (self._lines[self.line_of(k)], 1)]
+        if self._is_ordered:
+            steps.append(("order", k * self.system.size ** self.lengths[0]))
+        return self._started(k, is_free * 1.0, steps[:1]) + self._added(1.0 - is_free, *steps)
+
+    def _next_classes(self) -> Floats:
+        """For each class, the chance in each state that a freed server takes it from a line."""
+        system, waits = self.system, self.lengths > 0
+        if system.discipline == PRIORITY:
+            return np.asarray(waits & (waits.cumsum(axis=0) == 1), float)
+        if self._is_ordered:
+            return np.asarray(waits & (self._class_at(0) == np.arange(system.size)[:, None]), float)
+        return np.outer(system.rates / system.rates.sum(), waits[0])
+
+    def _services(self) -> Iterator[Move]:
+        system, chances = self.system, self._next_classes()
+        for names, service in zip(self._phases, system.chains, strict=False):
+            for i, j, rate in zip(*service.moves.parts()[:3], strict=True):
+                yield Move(self._added(rate * self.states[names[i]], (names[i], -1), (names[j], 1)))
+            for i in np.flatnonzero(service.exits):
+                rates, freed = service.exits[i] * self.states[names[i]], (names[i], -1)
+                for k, chance in enumerate(chances):
+                    steps = [freed, *self._leaving(self.line_of(k))]
+                    yield Move(self._started(k, rates * chance, steps), self.line_of(k), START)
+                rates = rates * (self.present <= system.servers)
+                if system.saturated:
+                    yield Move(self._started(system.size - 1, rates, [freed]))
+                else:
+                    yield Move(self._added(rates, freed, ("present", -1)))
+
+    def _abandonments(self) -> Iterator[Move]:
+        patience = self.system.patience
+        if self._is_ordered:
+            for place in range(int(self.lengths.max()) if patience.any() else 0):
+                rates = patience[self._class_at(place)] * (self.lengths[0] > place)
+                yield Move(self._added(rates, *self._leaving(0, place)), 0, ABANDON, place)
+            return
+        by_line = patience if self.layout.line_patience is None else [self.layout.line_patience]
+        for line, (rate, length) in enumerate(zip(by_line, self.lengths, strict=True)):
+            yield Move(self._added(rate * length, *self._leaving(line)), line, ABANDON, 0, length)
+
+    def without_lower(self, k: int) -> SparseRates:
+        """From each state to the one in which no class below k waits."""
+        steps = [(name, -self.states[name]) for name in self._lines[k + 1 :]]
+        return self._added(1.0, ("present", -self.lengths[k + 1 :].sum(axis=0)), *steps)
+
+
+class PreemptiveChain(ClassChain):
+    """A class is served in order, so only its first c can have begun. Each draws its first phase
+    on becoming one of those, and the `phases` of a class have a digit for each, from the first."""
+
+    serving: Indices
+
+    def __init__(self, system: ClassSystem, layout: Layout) -> None:
+        (*cuts, top), c, classes = layout.cuts, system.servers, range(system.size)
+        super().__init__(system, layout, top := min(top, sum(cuts)))
+        states = self.states
+        self._split([f"line {k}" for k in classes], np.arange(top + 1), cuts)
+        for k, service in enumerate(system.chains):
+            states.extended(f"phases {k}", service.size ** np.minimum(states[f"line {k}"], c))
+        self.lengths = lengths = np.array([states[f"line {k}"] for k in classes])
+        self.serving = np.clip(c - (lengths.cumsum(axis=0) - lengths), 0, lengths)
+        self.waiting = lengths - self.serving
+        self.joins = [
+            self._drawn(k, np.ones(states.size), 1, states[f"phases {k}"], lengths[k] < c)
+            for k in classes
+        ]
+        self.moves = [move for k in classes for move in self._moves_of(k)]
+
+    def _drawn(
+        self, k: int, rates: Floats, step: int, phases: Indices, draws: Indices
+    ) -> SparseRates:
+        """The event that changes the number of class k, and leaves these phases and perhaps more."""
+        service, length = self.system.chains[k], self.lengths[k] + step
+        unit = service.size ** np.clip(length - 1, 0, self.system.servers - 1) * draws
+        steps, change = (
+            [("present", step), (f"line {k}", step)],
+            phases - self.states[f"phases {k}"],
+        )
+        return SparseRates.total(
+            [
+                self._added(rates * service.initial[i], *steps, (f"phases {k}", change + i * unit))
+                for i in np.flatnonzero(service.initial)
+            ]
+        )
+
+    def _moves_of(self, k: int) -> Iterator[Move]:
+        service, patience, c = self.system.chains[k], self.system.patience[k], self.system.servers
+        length, serving, phases = self.lengths[k], self.serving[k], self.states[f"phases {k}"]
+        # From this place on, those who wait are alike.
+        alike = serving if service.size == 1 else np.minimum(length, c)
+        rates = patience * (length - alike)
+        yield Move(self._drawn(k, rates, -1, phases, 0 * length), k, ABANDON, alike, length - alike)
+        if service.size == 1:
+            rates = service.exits[0] * serving
+            yield Move(self._drawn(k, rates, -1, phases, 0 * length), k, FINISH, 0, serving)
+            return
+        for place in range(int(alike.max())):
+            unit, is_served = service.size**place, place < serving
+            own, rest = phases // unit % service.size, phases // (unit * service.size) * unit
+            for i, j, rate in zip(*service.moves.parts()[:3], strict=True):
+                yield Move(
+                    self._added(rate * (is_served & (own == i)), (f"phases {k}", (j - i) * unit))
+                )
+            ends = {
+                FINISH: service.exits[own] * is_served,
+                ABANDON: patience * (~is_served & (place < length)),
+            }
+            for outcome, rates in ends.items():
+                left = self._drawn(k, rates, -1, rest + phases % unit, length > c)
+                yield Move(left, k, outcome, place)
+
+
+def class_chain(system: ClassSystem, layout: Layout) -> ClassChain:
+    return (PreemptiveChain if system.discipline == PREEMPTIVE else PoolChain)(system, layout)
