@@ -39,7 +39,10 @@ from qbdcore.files._model_file import read_model as read_model
 from qbdcore.files._read_log import read_log as read_log
 from qbdcore.files._trace import read_trace as read_trace
 from qbdcore.models._breakdown import BreakdownQueue as BreakdownQueue
+from qbdcore.models._closed_network import ClosedNetwork as ClosedNetwork
+from qbdcore.models._fluid import FluidQueue as FluidQueue
 from qbdcore.models._heterogeneous import HeterogeneousQueue as HeterogeneousQueue
+from qbdcore.models._multi_class.model import MultiClassQueue as MultiClassQueue
 from qbdcore.models._network.model import Network as Network
 from qbdcore.models._network.parts import Route as Route, Station as Station
 from qbdcore.models._on_off import OnOffQueue as OnOffQueue
@@ -67,6 +70,7 @@ from qbdcore.streams._families import (
     BatchPoisson as BatchPoisson,
     Renewal as Renewal,
 )
+from qbdcore.streams._marked import MarkedMAP as MarkedMAP
 from qbdcore.streams._stream import BMAP as BMAP, MAP as MAP, Poisson as Poisson, Stream as Stream
 
 __version__: str
@@ -80,6 +84,7 @@ __all__ = [
     "QBD",
     "BatchPoisson",
     "BreakdownQueue",
+    "ClosedNetwork",
     "ClosedTandem",
     "ConvergenceError",
     "Coxian",
@@ -88,6 +93,7 @@ __all__ = [
     "Erlang",
     "Exponential",
     "FiniteQBD",
+    "FluidQueue",
     "GIM1Type",
     "HeterogeneousQueue",
     "HyperExponential",
@@ -96,7 +102,9 @@ __all__ = [
     "LevelDependentQBD",
     "Log",
     "MG1Type",
+    "MarkedMAP",
     "ModelError",
+    "MultiClassQueue",
     "Network",
     "OnOffQueue",
     "PairedQueue",

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
+from qbdcore._kernels.dense import MMatrix
 from qbdcore._kernels.transient import AbsorptionTime
 from qbdcore._numerics import checks, rate_checks
 from qbdcore._numerics.absorption import absorption_time
@@ -219,6 +220,13 @@ def phase_type(chain: AbsorbingChain) -> PhaseType:
     """The time to absorption of a chain that is known to be valid."""
     duration = object.__new__(PhaseType)
     duration._set(_chain=chain)
+    return duration
+
+
+def dense_phase_type(initial: Floats, atom: float, moves: Floats, exits: Floats) -> PhaseType:
+    """Likewise from dense moves, among phases that are all worth keeping. Its moments come sooner."""
+    duration = phase_type(AbsorbingChain(initial, atom, SparseRates.from_dense(moves), exits))
+    duration._set(_visited=duration._chain, _occupancy=MMatrix(moves, exits))
     return duration
 
 

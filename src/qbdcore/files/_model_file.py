@@ -26,11 +26,13 @@ def _by_type(names: str) -> dict[str, str]:
 MODELS = _by_type(
     "Queue Network PriorityQueue SpareParts ParallelQueues ServerFarm SlowdownQueue SetupQueue "
     "HeterogeneousQueue BreakdownQueue OnOffQueue SeparableQueue TransferLine ClosedTandem "
+    "MultiClassQueue FluidQueue ClosedNetwork "
     "PairedQueue ProductFormQueue QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
 )
 _PARTS = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "
     "with_breakdowns fit.moments Poisson BatchPoisson Renewal MMPP IPP MAP BMAP "
+    "MarkedMAP "
     "Level Part Route Station ServerPhases"
 )
 # The keys whose tables hold parts by name, and the type that the items of a key need not state.

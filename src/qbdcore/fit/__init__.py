@@ -5,6 +5,7 @@ from qbdcore._solvers.matching.stand_ins import stand_in
 from qbdcore.fit._arrivals import arrivals
 from qbdcore.fit._censored import censored
 from qbdcore.fit._durations import distribution, samples
+from qbdcore.fit._marked import marked_arrivals
 from qbdcore.fit._quality import FittedDuration, FittedStream, Quality
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "arrivals",
     "censored",
     "distribution",
+    "marked_arrivals",
     "moments",
     "samples",
     "stand_in",

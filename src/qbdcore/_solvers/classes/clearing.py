@@ -25,7 +25,7 @@ from qbdcore.distributions._absorbing_chain import AbsorbingChain, no_time
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._parts import InfinitePart
-from qbdcore.distributions._phase_type import phase_type
+from qbdcore.distributions._phase_type import dense_phase_type, phase_type
 
 _SHORTEST_SERIES = 16
 _MOST_MULTIPLICATIONS = 2e11
@@ -48,7 +48,7 @@ class Work(NamedTuple):
         """One service, which leaves the stream's phase as it is."""
         parts = service.initial[None], service.moves.dense(), service.exits[:, None]
         same = np.eye(phases)
-        return cls(*(kron(same, x) for x in parts))
+        return cls(*(parts if phases == 1 else (kron(same, x) for x in parts)))
 
     def then(self, atom: Floats, service: Work) -> Work:
         """With a service after it, or alone from the phases in which there is no work."""
@@ -104,8 +104,7 @@ class Clearing(NamedTuple):
             return phase_type(no_time())
         if self.higher:
             return ClearingTime(name, self)
-        among = SparseRates.from_dense(moves)
-        return phase_type(AbsorbingChain(initial, float(self.atom.sum()), among, exits.sum(axis=1)))
+        return dense_phase_type(initial, float(self.atom.sum()), moves, exits.sum(axis=1))
 
     def later_arrivals(self, service: Work | None, about_one: bool, length: int) -> Floats:
         """The mean time with each number of later arrivals of the class, until a `service` after

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from qbdcore._errors import ModelError
+from qbdcore._kernels.dense import MMatrix
 from qbdcore._solvers.queue_measures import QueueMeasures
 from qbdcore._types import Floats
 from qbdcore.distributions._absorbing_chain import AbsorbingChain, side_by_side
@@ -50,7 +51,7 @@ class ClassSystem:
 
     @cached_property
     def means(self) -> Floats:
-        return np.array([service.mean() for service in self.services])
+        return np.array([_mean(chain) for chain in self.chains])
 
     @cached_property
     def offered(self) -> Floats:
@@ -107,6 +108,12 @@ class ClassSystem:
             patience=np.array(patience),
             saturated=saturated,
         )
+
+
+def _mean(chain: AbsorbingChain) -> float:
+    if not chain.moves.is_dense():
+        return phase_type(chain).mean()
+    return float(MMatrix(chain.moves.dense(), chain.exits).solve_left(chain.initial).sum())
 
 
 class ClassMeasures(QueueMeasures):

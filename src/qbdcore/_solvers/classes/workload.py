@@ -28,6 +28,7 @@ from qbdcore._solvers.fluid.riccati import Returns, require_fluid_room
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._duration import Duration
+from qbdcore.distributions._phase_type import dense_phase_type
 
 _RAREST = 1e-280
 
@@ -58,7 +59,12 @@ class ClearedClass(ClassMeasures):
     def sojourn(self) -> Duration:
         if self._interrupted:
             return self._interrupted.duration("sojourn")
-        return self.wait + self.system.services[self.k]
+        if self._clearing.higher:
+            return self.wait + self.system.services[self.k]
+        (initial, moves, exits), atom = self._clearing[:2]
+        work = Work(initial, moves, exits.sum(axis=1, keepdims=True))
+        work = work.then(atom.sum(keepdims=True), Work.of(self.system.chains[self.k], 1))
+        return dense_phase_type(work.initial[0], 0.0, work.moves, work.exits[:, 0])
 
     @cached_property
     def customers(self) -> Count:  # type: ignore[override]

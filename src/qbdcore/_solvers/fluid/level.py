@@ -19,7 +19,7 @@ from qbdcore._solvers.fluid.riccati import Returns, require_fluid_room, strip
 from qbdcore._types import Floats
 from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._moments import moment_of_sum
-from qbdcore.distributions._phase_type import phase_type
+from qbdcore.distributions._phase_type import dense_phase_type
 
 # A strip this many halvings thinner than the fastest phase is exact to rounding.
 _HALVINGS = 36
@@ -59,7 +59,7 @@ def _unbounded(moves: Floats, falls: int, times: Floats) -> FluidLevel:
     empty = stationary(returns.descent)
     starts, atom = matmul(empty, returns.turning), float(empty @ times[:falls])
     total = atom + float(starts @ returns.times)
-    level = phase_type(returns.level(starts / total, atom / total))
+    level = dense_phase_type(starts * returns.times / total, atom / total, *returns.ascent)
     return FluidLevel(level, starts / total, 0.0, 1 / total)
 
 

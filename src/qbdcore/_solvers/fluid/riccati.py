@@ -20,10 +20,9 @@ from qbdcore._kernels.dense import MMatrix, matmul
 from qbdcore._numerics.accuracy import not_converged
 from qbdcore._numerics.checks import DEFAULT_TOLERANCE
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.sparse_rates import SparseRates, off_diagonal
+from qbdcore._numerics.sparse_rates import off_diagonal
 from qbdcore._solvers.passage.low_rank import LevelVisit, excursions
 from qbdcore._types import Floats
-from qbdcore.distributions._absorbing_chain import AbsorbingChain
 
 # The share of a phase's total rate that one step may take, so that what is left keeps its digits.
 _STEP = 0.9
@@ -100,11 +99,6 @@ class Returns:
     def summed(self, values: Floats) -> Floats:
         """inverse(-K) values."""
         return self._occupancy.solve(values / self.times) * self.times
-
-    def level(self, starts: Floats, atom: float) -> AbsorbingChain:
-        """Weighted by the rewards, given the flows up from 0 and the weight of 0 itself."""
-        moves, exits = self.ascent
-        return AbsorbingChain(starts * self.times, atom, SparseRates.from_dense(moves), exits)
 
     def sylvester(self, right: Floats) -> Floats:
         """The X with K X + X U + right = 0, by Smith's doubling."""

@@ -98,7 +98,7 @@ class MultiClassQueue(Model):
         if self.patience is not None:
             checks.same_length("patience", len(self.patience), "arrivals", classes)
 
-    @property
+    @cached_property
     def _sources(self) -> list[MarkedProcess]:
         streams = self.arrivals if isinstance(self.arrivals, tuple) else [self.arrivals]
         return [marked_process_of(each) for each in streams]
