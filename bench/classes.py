@@ -25,7 +25,9 @@ def marked_queue(discipline: str, classes: int, phases: int, stages: int, target
     silent = random_generator(rng, phases, marks.sum(axis=(0, 2)))
     rates, starts = qc.MarkedMAP(silent, marks).classes, np.full(stages, 1 / stages)
     services = [random_generator(rng, stages, rng.random(stages)) for _ in range(classes)]
-    load = sum(x.rate * qc.PhaseType(starts, y).mean() for x, y in zip(rates, services, strict=True))
+    load = sum(
+        x.rate * qc.PhaseType(starts, y).mean() for x, y in zip(rates, services, strict=True)
+    )
     services = [service * load / 0.8 for service in services]
 
     def solve() -> list:
@@ -106,7 +108,9 @@ def many_servers() -> Iterator[Row]:
     matrix = np.random.default_rng(0).random((1000, 1000))
     for discipline in ("priority", "preemptive"):
         for means in ((1, 1, 1), (0.5, 1, 2), (2, 1, 0.5)):
-            (ours, kind), (peer, _) = race(partial(solve, discipline, means), lambda: matrix @ matrix)
+            (ours, kind), (peer, _) = race(
+                partial(solve, discipline, means), lambda: matrix @ matrix
+            )
             name = f"50 servers, {discipline}, means {means}"
             yield Row(name, ours, 50 * peer, "50 products of order 1,000", 1, remark=kind)
 

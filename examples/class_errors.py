@@ -49,7 +49,10 @@ def errors(found, expected):
     pairs = zip(found.T, expected.T, strict=True)
     is_seen = expected[:, 0] > 1e-3 * expected[:, 2]
     return [
-        " ".join(f"{100 * (x / y - 1):+4.0f}" if y and seen else "   -" for x, y, seen in zip(*pair, is_seen, strict=True))
+        " ".join(
+            f"{100 * (x / y - 1):+4.0f}" if y and seen else "   -"
+            for x, y, seen in zip(*pair, is_seen, strict=True)
+        )
         for pair in pairs
     ]
 

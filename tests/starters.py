@@ -7,6 +7,9 @@ from pathlib import Path
 from qbdcore.cli._models import _starter
 from qbdcore.files._model_file import model_call
 
+# The models without a `transient`.
+ONLY_STEADY = ("fluid_queue", "closed_network")
+
 
 def with_options(kind):
     return re.sub(r"(?m)^# (?=\w+ = )", "", _starter(kind))

@@ -1,6 +1,7 @@
 """What holds for every model: as a value, among threads and forks, and when it is too much."""
 
 import gc
+import math
 import os
 import pickle
 import tracemalloc
@@ -9,10 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from effort import LONG
 from processes import caps_memory, output_of
-from starters import starter
+from starters import ONLY_STEADY, starter
 
 import qbdcore as qc
-from qbdcore._solution import usual_measures
+from qbdcore._solution import parts_of, usual_measures
 from qbdcore.files._model_file import MODELS
 
 every_model = pytest.mark.parametrize("kind", MODELS)
@@ -90,6 +91,7 @@ OVERSIZED = [
     ("parallel_queues", {"arrival_rate": 1e7, "service_rates": [1, 1e7]}),
     ("slowdown_queue", {"servers": 10**5}),
     ("setup_queue", {"servers": 10**10}),
+    ("multi_class_queue", {"servers": 1, "capacity": math.inf, "services": [stages(10**5)] * 2}),
     ("heterogeneous_queue", {"services": [stages(k) for k in range(2, 30)]}),
     ("breakdown_queue", {"servers": 10**5}),
     ("on_off_queue", {"counts": [10**6], "service_rate": 1e7}),
@@ -127,7 +129,7 @@ for read in (qc.read_model, qc.read_trace):
     assert output_of(code) == ""
 
 
-@pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "timeline"])
+@pytest.mark.parametrize("kind", [x for x in MODELS if x not in ("timeline", *ONLY_STEADY)])
 def test_a_model_starts_at_rest(kind):
     model = starter(kind)
     counts = [x for _, x in usual_measures(model.transient(0)) if hasattr(x, "pmf")]
@@ -150,7 +152,7 @@ def test_whatever_has_a_wait_has_a_service_level(kind):
     for part in [
         solution,
         *getattr(solution, "classes", ()),
-        *getattr(solution, "stations", {}).values(),
+        *(parts_of(getattr(solution, "stations", {})) or {}).values(),
     ]:
         if hasattr(part, "wait"):
             served = 1 - getattr(part, "blocking_probability", 0)

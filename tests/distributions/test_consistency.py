@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from oracles import close
 from scipy import stats
-from starters import starter
+from starters import ONLY_STEADY, starter
 
 import qbdcore as qc
 from qbdcore._solution import usual_measures
@@ -32,6 +32,7 @@ OTHERS = {
     "long slowdown": qc.SlowdownQueue(
         arrival_rate=2, servers=2, fast_rate=2, slow_rate=1, capacity=3000
     ),
+    "full fluid": starter("fluid_queue", capacity=2.0),
     "two servers": starter("priority_queue", servers=2),
     "in turn": starter(
         "priority_queue",
@@ -57,7 +58,7 @@ def distributions(name):
             for key in ["wait", "sojourn", *FLOWS.split() * (name in OTHERS)]:
                 with suppress(AttributeError, qc.ModelError):
                     found[f"{id(part)} {key}"] = getattr(part, key)
-    if name in MODELS:
+    if name in MODELS and name not in ONLY_STEADY:
         found |= dict(usual_measures(model.transient(2)))
     return {id(x): x for x in found.values() if isinstance(x, qc.Count | qc.Duration)}.values()
 

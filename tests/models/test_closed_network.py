@@ -54,14 +54,18 @@ def test_ten_thousand_users_on_many_servers_keep_their_digits():
         weights.append(weights[-1] * (10_001 - n) / 4 / min(n, 2000))
     total, points = mp.fsum(weights), [1200, 2000, 4000]
     found = qc.ClosedNetwork(demands=[1], population=10_000, think_time=4, servers=2000).solve()
-    close(found.stations[0].customers.pmf(points), [float(weights[n] / total) for n in points], 1e-10)
+    close(
+        found.stations[0].customers.pmf(points), [float(weights[n] / total) for n in points], 1e-10
+    )
     close(found.throughput, float(mp.fdot(weights, range(10_000, -1, -1)) / total / 4), 1e-12)
 
 
 @pytest.mark.parametrize(("servers", "error"), [(1, 0.03), ([8, 1, 2], 0.05)])
 def test_linearizer_says_so_and_is_near_the_exact_answer(servers, error):
     demands = np.array([[0.1, 0.3, 0.05], [0.4, 0.1, 0.2]]) * servers
-    model = qc.ClosedNetwork(demands=demands, population=[20, 12], think_time=[6, 5], servers=servers)
+    model = qc.ClosedNetwork(
+        demands=demands, population=[20, 12], think_time=[6, 5], servers=servers
+    )
     rough, exact = model.solve("linearizer"), model.solve()
     assert exact.accuracy.exact and not rough.accuracy.exact
     for read in (lambda x: x.response_time, lambda x: x.throughput):

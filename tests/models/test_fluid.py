@@ -54,12 +54,16 @@ def test_a_random_fluid_solves_its_differential_equations(seed):
 def test_a_tiny_overflow_keeps_its_digits():
     generator, rates = np.array([[-1.0, 1], [3, -3]]), [-1, 1]
     found = qc.FluidQueue(generator=generator, rates=rates, capacity=100).solve()
-    close([found.level.sf(90), found.overflow_rate], spectral(generator, rates, 100, 90)[::2], 1e-11)
+    close(
+        [found.level.sf(90), found.overflow_rate], spectral(generator, rates, 100, 90)[::2], 1e-11
+    )
 
 
 def test_a_level_without_drift_is_uniform_between_its_atoms():
     level = qc.FluidQueue(generator=[[-1, 1], [1, -1]], rates=[-1, 1], capacity=3).solve().level
-    close([level.cdf(0), level.pdf(1), level.sf(2), level.mean()], [1 / 8, 1 / 4, 3 / 8, 1.5], 1e-12)
+    close(
+        [level.cdf(0), level.pdf(1), level.sf(2), level.mean()], [1 / 8, 1 / 4, 3 / 8, 1.5], 1e-12
+    )
     close([level.var(), level.lst(1)], [9 / 8, (3 - np.exp(-3)) / 8], 1e-10)
     close(level.ppf([0.1, 0.5, 0.9, 1]), [0, 1.5, 3, 3], 1e-10)
 

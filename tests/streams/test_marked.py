@@ -13,7 +13,9 @@ CALLS = qc.MarkedMAP([[-2, 1], [3, -9]], [np.diag([1, 2]), np.diag([0, 4])])
 
 def test_each_class_and_their_merger_are_the_modulated_streams():
     generator = [[-1, 1], [3, -3]]
-    for found, rates in zip([*CALLS.classes, CALLS.merged()], [[1, 2], [0, 4], [1, 6]], strict=True):
+    for found, rates in zip(
+        [*CALLS.classes, CALLS.merged()], [[1, 2], [0, 4], [1, 6]], strict=True
+    ):
         expected = qc.MMPP(generator, rates)
         close([found.D0, found.D1], [expected.D0, expected.D1])
 
@@ -29,7 +31,11 @@ def test_a_superposed_stream_adds_its_class():
 
 @pytest.mark.parametrize(
     ("arrivals", "message"),
-    [([[[1]], [[2]]], "D0 and the arrivals"), ([[[2]], [[0]]], "class 1 has no"), ([], "must list")],
+    [
+        ([[[1]], [[2]]], "D0 and the arrivals"),
+        ([[[2]], [[0]]], "class 1 has no"),
+        ([], "must list"),
+    ],
 )
 def test_bad_matrices_are_refused(arrivals, message):
     with pytest.raises(qc.ModelError, match=message):
@@ -44,7 +50,11 @@ def test_a_fit_finds_the_class_of_the_bursts():
     log = qc.read_log({"at": times[::-1], "tier": tiers[::-1]}, time="at", classes="tier")
     stream = qc.fit.marked_arrivals(log.open_times, log.classes, 2, order=["gold", "basic"])
     gold, both = stream.arrivals[0].sum(axis=1), sum(stream.arrivals).sum(axis=1)
-    close((gold / both)[both.argsort()], [0.2, 0.9], 0.1)
+    close(
+        (gold / both)[both.argsort()],
+        [(tiers[in_burst == x] == "gold").mean() for x in (0, 1)],
+        0.1,
+    )
     close(stream.classes[0].rate / stream.rate, (tiers == "gold").mean(), 1e-9)
 
 

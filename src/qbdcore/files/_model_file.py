@@ -28,13 +28,9 @@ def _by_type(names: str) -> dict[str, str]:
 MODELS = _by_type(
     "Queue Network PriorityQueue SpareParts ParallelQueues ServerFarm SlowdownQueue SetupQueue "
     "HeterogeneousQueue BreakdownQueue OnOffQueue SeparableQueue TransferLine ClosedTandem "
-<<<<<<< HEAD
     "MultiClassQueue FluidQueue ClosedNetwork "
-    "PairedQueue ProductFormQueue QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type"
-=======
     "PairedQueue ProductFormQueue QBD FiniteQBD LevelDependentQBD MG1Type GIM1Type "
     "Timeline"
->>>>>>> timelines
 )
 _PARTS = _by_type(
     "Exponential Erlang HypoExponential HyperExponential Coxian PhaseType Deterministic mixture "

@@ -106,7 +106,9 @@ def _hidden_states(stream: MAP) -> HiddenStates:
     return HiddenStates(stages, stages / rates * stream.rate, transitions)
 
 
-def _chances(states: HiddenStates, gaps: Gaps, labels: Indices, memory: int) -> tuple[float, Floats]:
+def _chances(
+    states: HiddenStates, gaps: Gaps, labels: Indices, memory: int
+) -> tuple[float, Floats]:
     """Schwarz's criterion, and the chances by the class before, the class and the hidden state."""
     count, size = int(labels.max()) + 1, len(states.means)
     bins = ((gaps.bins * memory + labels[:-1] % memory) * count + labels[1:]).astype(np.intc)

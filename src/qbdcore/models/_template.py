@@ -13,6 +13,7 @@ from qbdcore._value import Value, arguments_of
 from qbdcore.distributions._deterministic import Deterministic
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.streams._families import Renewal
+from qbdcore.streams._marked import MarkedMAP
 from qbdcore.streams._stream import BMAP, MAP, Poisson, Stream
 
 _SCALES = {"rate", "mean"}
@@ -81,7 +82,7 @@ def _opened(part: Any, paths: dict[str, str], prefix: str) -> Any:
     call = _as_call(part, prefix)
     known = _defaults(call)
     for scale in sorted(_SCALES & paths.keys() - known.keys()):
-        if isinstance(whole := made(part, {}), Stream | PhaseType | Deterministic):
+        if _is_stream(whole := made(part, {})) or isinstance(whole, PhaseType | Deterministic):
             name, mean = paths.pop(scale), _mean(whole)
             if other := _SCALES & paths.keys():
                 raise ModelError(f"{name} and {paths[min(other)]} overlap. Vary only one of them.")
@@ -133,14 +134,26 @@ def _open_arguments(part: Any) -> Iterator[Open]:
             yield from _open_arguments(each)
 
 
-def _mean(part: Stream | PhaseType | Deterministic) -> float:
-    return 1 / part.rate if isinstance(part, Stream) else part.mean()
+def _is_stream(part: Any) -> bool:
+    """The streams of several classes count as one."""
+    parts = part if isinstance(part, list | tuple) and part else [part]
+    return all(isinstance(each, Stream | MarkedMAP) for each in parts)
+
+
+def _mean(part: Any) -> float:
+    if isinstance(part, list | tuple):
+        return 1 / float(sum(each.rate for each in part))
+    return float(1 / part.rate if _is_stream(part) else part.mean())
 
 
 def _rescaled(part: Any, rate: float | None = None, mean: float | None = None) -> Any:
     """The same shape on a faster or slower clock."""
     mean = checks.positive("mean", mean) if rate is None else 1 / checks.positive("rate", rate)
     pace = _mean(part) / mean
+    if isinstance(part, list | tuple):
+        return [_rescaled(each, each.rate * pace) for each in part]
+    if isinstance(part, MarkedMAP):
+        return MarkedMAP(part.D0 * pace, [marks * pace for marks in part.arrivals])
     if isinstance(part, Poisson):
         return Poisson(1 / mean)
     if isinstance(part, Renewal):

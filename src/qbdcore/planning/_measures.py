@@ -22,7 +22,7 @@ _FIGURES = ("mean", "std", "var", "scv")
 _AT_A_POINT = ("cdf", "sf", "pdf", "pmf", "ppf", "isf", "moment")
 _LONGEST = 500
 _TIME = re.compile(
-    r"(?:^|\.)(?:mean_(?:sojourn|wait)|(?:wait|sojourn|\w*_period|interarrival)"
+    r"(?:^|\.)(?:mean_(?:sojourn|wait)|res\w+_time|(?:wait|sojourn|\w*_period|interarrival)"
     r"\.(?:mean|std|p[\d.]+|(?:ppf|isf)\(.*\))(?:\(\))?)$"
 )
 _SHARE = re.compile(r"(?:utilization|occupancy|probability|(?:service_level|sf|cdf|pmf)\(.*\))$")

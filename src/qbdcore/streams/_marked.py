@@ -39,6 +39,9 @@ class MarkedProcess(NamedTuple):
     def rates(self) -> Floats:
         return np.array([self.stationary[x.rows] @ x.values for x in self.marks])
 
+    def faster(self, factor: float) -> MarkedProcess:
+        return MarkedProcess(self.D0 * factor, [x * factor for x in self.marks], self.stationary)
+
     def grouped(self, groups: Sequence[Sequence[int]]) -> MarkedProcess:
         """With a class for each group of classes. The others' arrivals go unseen."""
         unseen = [x for k, x in enumerate(self.marks) if not any(k in each for each in groups)]

@@ -17,7 +17,6 @@ import numpy as np
 from qbdcore._errors import TooLargeError
 from qbdcore._kernels.dense import MMatrix, matmul
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solvers.fluid.excursion import Excursion, ExcursionTime
 from qbdcore._solvers.fluid.riccati import Returns, require_fluid_room
 from qbdcore._types import Floats

@@ -29,7 +29,8 @@ from qbdcore.streams._process import ArrivalProcess
 _TOLERANCE, _MOST_STATES = 1e-6, 1e6
 _WIDEST_LEVEL = 250
 _ROUNDS, _SETTLED = 12, 2e-3
-_PACE = 1.0
+# Fitted to simulations: how much more work waits when the longest services go last.
+_TILT, _MOST_TILT = 0.6, 0.35
 _SCALED = (
     "The exact chain is too large. A delayed customer's wait is scaled from one server with the "
     "speed of all, and the counts have only the right means for those waits."
@@ -111,17 +112,29 @@ def _from_one_server(system: ClassSystem) -> list[ClassMeasures]:
         work = factor * float(loads * chances @ shapes[:, 0])
         alike = replace(fast, services=(Exponential(mean=mean / c),) * system.size)
         counted = np.array([_shape(each.wait) for each in at_one_server(alike)])
-        slowness = 1 / (1 + _PACE * (c - 1) * (1 - loads.cumsum()) ** 2)
+        slowness = 1 / (1 + (c - 1) * (1 - loads.cumsum()) ** 2)
         shapes = shapes ** slowness[:, None] * counted ** (1 - slowness[:, None])
         for _ in range(_ROUNDS if work and not system.saturated else 0):
             shapes[:, 0] *= (work / (loads * chances @ shapes[:, 0])) ** (slowness / slowness[-1])
-    waits = [_delay(chance, *shape) for chance, shape in zip(chances, shapes, strict=True)]
     services = list(system.services)
-    if system.discipline == PREEMPTIVE and chances[-1] and count > 1:
-        # What the higher classes are spared by preempting the last, the last spends interrupted.
-        above = _erlang_c(c * loads[:-1].sum(), c) / (_erlang_c(c * loads.sum(), c) or 1)
-        spared = (1 - above) * (loads * chances)[:-1] @ shapes[:-1, 0]
-        services[-1] = services[-1] * (1 + spared / loads[-1] / system.means[-1])
+    if (
+        ranked != FCFS
+        and not system.saturated
+        and (waiting := loads * chances * shapes[:, 0]).any()
+    ):
+        lateness = np.average(system.means, weights=waiting) / np.average(
+            system.means, weights=loads
+        )
+        tilt = lateness ** min(_TILT * (c - 1) * (1 - loads.sum()) ** 2, _MOST_TILT)
+        if system.discipline == PRIORITY:
+            shapes[:, 0] *= tilt ** (slowness / slowness[-1])
+        elif count > 1:
+            # What the higher classes are spared by preempting the last, it spends interrupted.
+            above = _erlang_c(c * loads[:-1].sum(), c) / (_erlang_c(c * loads.sum(), c) or 1)
+            interrupted = tilt * (1 - above) * waiting[:-1].sum() + max(tilt - 1, 0) * waiting[-1]
+            services[-1] *= 1 + interrupted / loads[-1] / system.means[-1]
+            shapes[-1, 0] *= min(tilt, 1)
+    waits = [_delay(chance, *shape) for chance, shape in zip(chances, shapes, strict=True)]
     return [EstimatedClass(system, k, x, x + services[k]) for k, x in enumerate(waits)]
 
 

@@ -8,6 +8,7 @@ many of each class are present, and the phases of those that may have begun.
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from qbdcore._solvers.server_pool import state_count
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._count import Count, count_of, listed_count
 
-START = "start"
+START, REQUEUE = "start", "requeue"
 MEND = "Use fewer classes, phases or places."
 
 
@@ -74,7 +75,8 @@ class Layout(NamedTuple):
 class Move(NamedTuple):
     """An event of the system. One customer leaves the `line`, if there is one, by the `outcome`.
 
-    It is any of the `count` from the place `first` on, with equal chances.
+    It is any of the `count` from the place `first` on, with equal chances. By REQUEUE, one returns
+    to the head of the line instead.
     """
 
     rates: SparseRates
@@ -84,7 +86,7 @@ class Move(NamedTuple):
     count: Indices | int = 1
 
 
-class ClassChain:
+class ClassChain(ABC):
     """The states and the moves, without the phase of the stream.
 
     Attributes
@@ -93,22 +95,35 @@ class ClassChain:
         Of each line, in each state.
     serving, waiting
         By class and state; None for what the layout forgets.
-    joins
-        For each class, the probabilities of the state after an arrival that is admitted.
     """
 
     lengths: Indices
     serving: Indices | None
     waiting: Indices | None
-    joins: list[SparseRates]
-    moves: list[Move]
 
     def __init__(self, system: ClassSystem, layout: Layout, top: int) -> None:
         size = layout.states(system)
         each = 400 + 150 * sum(x.size for x in system.chains) + 50 * system.source.phases
         require_memory(each * size, f"a chain of {counted(min(size, 1e300))} states", MEND)
         self.system, self.layout = system, layout
-        self.states = StateSpace(MEND, present=top + 1)
+        self.states, self._names = StateSpace(MEND, present=top + 1), ["present"]
+
+    @property
+    @abstractmethod
+    def moves(self) -> list[Move]: ...
+
+    @abstractmethod
+    def _join(self, k: int) -> SparseRates: ...
+
+    @abstractmethod
+    def changing_to(self, other: ClassChain, shift_end: str) -> list[Move]:
+        """What happens as a server comes or goes, as chances of the states of the other chain."""
+
+    @cached_property
+    def joins(self) -> list[SparseRates]:
+        """For each class, the probabilities of the state after an arrival that is admitted."""
+        has_room = (self.present < (self.system.capacity or math.inf)) * 1.0
+        return [self._join(k).scaled_rows(has_room) for k in range(self.system.size)]
 
     @property
     def present(self) -> Indices:
@@ -129,6 +144,17 @@ class ClassChain:
         own = SparseRates.total([move.rates for move in self.moves]).kron_sum(source.D0)
         arriving = map(SparseRates.kron, self.arrivals, source.marks)
         return SparseRates.total([own, *arriving]).off_diagonal()
+
+    def without_lower(self, k: int) -> SparseRates:
+        """From each state to the one in which the lines of the classes below k are empty."""
+        lower = self.lengths[k + 1 :]
+        steps = [(f"line {j}", -length) for j, length in enumerate(lower, k + 1)]
+        phases = [
+            (x, -self.states[x])
+            for j in range(k + 1, self.system.size)
+            if (x := f"phases {j}") in self._names
+        ]
+        return self.added(1.0, ("present", -lower.sum(axis=0)), *steps, *phases)
 
     def customers(self, k: int, shares: Floats) -> Count:
         """Of class k, given the probability of each state."""
@@ -157,14 +183,34 @@ class ClassChain:
         for i, name in enumerate(names):
             left = total[self.present] - sum(self.states[x] for x in names[:i])
             fewest = np.maximum(left - sum(most[i + 1 :]), 0)
-            self.states.extended(name, np.minimum(left, most[i]) + 1, fewest)
+            self._extend(name, np.minimum(left, most[i]) + 1, fewest)
 
-    def _added(self, rates: Floats | float, *steps: tuple[str, Indices | int]) -> SparseRates:
-        """The event that adds to some variables."""
+    def added(
+        self,
+        rates: Floats | float,
+        *steps: tuple[str, Indices | int],
+        into: ClassChain | None = None,
+    ) -> SparseRates:
+        """The event that adds to some variables. It may lead `into` the states of another chain."""
         changed: dict[str, Indices] = {}
         for name, step in steps:
             changed[name] = changed.get(name, self.states[name]) + step
-        return self.states.event(rates, **changed)
+        if into is None:
+            return self.states.event(rates, **changed)
+        # Both are in lexicographic order, so a state is found by the number that it spells.
+        rates = np.broadcast_to(rates, self.states.size)
+        sources = np.flatnonzero(rates)
+        wanted = np.array([changed.get(x, self.states[x])[sources] for x in self._names])
+        known = np.array([into.states[x] for x in self._names])
+        sizes = np.maximum(known.max(axis=1), wanted.max(axis=1, initial=0)) + 1
+        keys, sought = (np.ravel_multi_index(tuple(x), sizes) for x in (known, wanted))
+        targets = np.minimum(np.searchsorted(keys, sought), len(keys) - 1)
+        event = SparseRates(sources, targets, rates[sources], (self.states.size, len(keys)))
+        return event.where(keys[targets] == sought)
+
+    def _extend(self, name: str, stop: Indices | int, start: Indices | int = 0) -> None:
+        self.states.extended(name, stop, start)
+        self._names.append(name)
 
 
 Steps = list[tuple[str, "Indices | int"]]
@@ -174,13 +220,13 @@ class PoolChain(ClassChain):
     """Without preemption. The one line's `order` has a digit for each class, from its head."""
 
     def __init__(self, system: ClassSystem, layout: Layout) -> None:
-        (*cuts, top), c, classes = layout.cuts, system.servers, range(system.size)
+        (*cuts, top), c = layout.cuts, system.servers
         super().__init__(system, layout, c + (top := min(top, sum(cuts))))
         states, levels = self.states, np.arange(c + top + 1)
         self._is_ordered = system.discipline == FCFS and layout.line_patience is None
         self._lines = [f"line {k}" for k in range(len(cuts))]
         self._split(self._lines, np.maximum(levels - c, 0), cuts)
-        states.extended("order", system.size ** states["line 0"] if self._is_ordered else 1)
+        self._extend("order", system.size ** states["line 0"] if self._is_ordered else 1)
         kinds = system.chains[:1] if layout.pooled else system.chains
         self._phases = [[f"serving {k} {i}" for i in range(x.size)] for k, x in enumerate(kinds)]
         names = [name for own in self._phases for name in own]
@@ -196,8 +242,38 @@ class PoolChain(ClassChain):
                 self.waiting[self._class_at(place), np.arange(states.size)] += (
                     self.lengths[0] > place
                 )
-        self.joins = [self._join(k) for k in classes]
-        self.moves = [*self._services(), *self._abandonments()]
+
+    @cached_property
+    def moves(self) -> list[Move]:
+        return [*self._services(), *self._abandonments()]
+
+    def changing_to(self, other: ClassChain, shift_end: str) -> list[Move]:
+        c, is_in_line = self.system.servers, self.present > self.system.servers
+        if other.system.servers > c:
+            moves = [Move(self.added(1.0 - is_in_line, into=other))]
+            for k, chance in enumerate(self._next_classes()):
+                steps = [*self._leaving(self.line_of(k)), ("present", 1)]
+                moves.append(Move(self._started(k, chance, steps, other), self.line_of(k), START))
+            return moves
+        is_idle, stays = self.present < c, shift_end == REQUEUE
+        moves = [Move(self.added(is_idle * (1 - self.present / c * (not stays)), into=other))]
+        for k in range(self.system.size):
+            for name in self._phases[k % len(self._phases)]:
+                chance = self.states[name] / c * (self._shares[k] if self.layout.pooled else 1)
+                if not stays:
+                    moves.append(Move(self.added(chance, (name, -1), ("present", -1), into=other)))
+                    continue
+                steps = [(name, -1), (self._lines[self.line_of(k)], 1)]
+                if self._is_ordered:
+                    steps.append(("order", self.states["order"] * (self.system.size - 1) + k))
+                rates = self.added(chance * ~is_idle, *steps, into=other)
+                moves.append(Move(rates, self.line_of(k), REQUEUE))
+        return moves
+
+    @property
+    def _shares(self) -> Floats:
+        rates = self.system.rates if self.system.rates.any() else np.ones(self.system.size)
+        return np.asarray(rates / rates.sum())
 
     def _class_at(self, place: int) -> Indices:
         return np.asarray(self.states["order"] // self.system.size**place % self.system.size)
@@ -209,17 +285,21 @@ class PoolChain(ClassChain):
         order, unit = self.states["order"], self.system.size**place
         return [*steps, ("order", order // (unit * self.system.size) * unit + order % unit - order)]
 
-    def _started(self, k: int, rates: Floats, steps: Steps) -> SparseRates:
+    def _started(
+        self, k: int, rates: Floats, steps: Steps, into: ClassChain | None = None
+    ) -> SparseRates:
         """The event in which a service of class k also begins."""
         own = zip(self._phases[k % len(self._phases)], self.system.chains[k].initial, strict=True)
-        return SparseRates.total([self._added(rates * p, *steps, (x, 1)) for x, p in own if p])
+        return SparseRates.total(
+            [self.added(rates * p, *steps, (x, 1), into=into) for x, p in own if p]
+        )
 
     def _join(self, k: int) -> SparseRates:
         is_free = self.present < self.system.servers
         steps: Steps = [("present", 1), (self._lines[self.line_of(k)], 1)]
         if self._is_ordered:
             steps.append(("order", k * self.system.size ** self.lengths[0]))
-        return self._started(k, is_free * 1.0, steps[:1]) + self._added(1.0 - is_free, *steps)
+        return self._started(k, is_free * 1.0, steps[:1]) + self.added(1.0 - is_free, *steps)
 
     def _next_classes(self) -> Floats:
         """For each class, the chance in each state that a freed server takes it from a line."""
@@ -228,13 +308,13 @@ class PoolChain(ClassChain):
             return np.asarray(waits & (waits.cumsum(axis=0) == 1), float)
         if self._is_ordered:
             return np.asarray(waits & (self._class_at(0) == np.arange(system.size)[:, None]), float)
-        return np.outer(system.rates / system.rates.sum(), waits[0])
+        return np.outer(self._shares, waits[0])
 
     def _services(self) -> Iterator[Move]:
         system, chances = self.system, self._next_classes()
         for names, service in zip(self._phases, system.chains, strict=False):
             for i, j, rate in zip(*service.moves.parts()[:3], strict=True):
-                yield Move(self._added(rate * self.states[names[i]], (names[i], -1), (names[j], 1)))
+                yield Move(self.added(rate * self.states[names[i]], (names[i], -1), (names[j], 1)))
             for i in np.flatnonzero(service.exits):
                 rates, freed = service.exits[i] * self.states[names[i]], (names[i], -1)
                 for k, chance in enumerate(chances):
@@ -244,23 +324,18 @@ class PoolChain(ClassChain):
                 if system.saturated:
                     yield Move(self._started(system.size - 1, rates, [freed]))
                 else:
-                    yield Move(self._added(rates, freed, ("present", -1)))
+                    yield Move(self.added(rates, freed, ("present", -1)))
 
     def _abandonments(self) -> Iterator[Move]:
         patience = self.system.patience
         if self._is_ordered:
             for place in range(int(self.lengths.max()) if patience.any() else 0):
                 rates = patience[self._class_at(place)] * (self.lengths[0] > place)
-                yield Move(self._added(rates, *self._leaving(0, place)), 0, ABANDON, place)
+                yield Move(self.added(rates, *self._leaving(0, place)), 0, ABANDON, place)
             return
         by_line = patience if self.layout.line_patience is None else [self.layout.line_patience]
         for line, (rate, length) in enumerate(zip(by_line, self.lengths, strict=True)):
-            yield Move(self._added(rate * length, *self._leaving(line)), line, ABANDON, 0, length)
-
-    def without_lower(self, k: int) -> SparseRates:
-        """From each state to the one in which no class below k waits."""
-        steps = [(name, -self.states[name]) for name in self._lines[k + 1 :]]
-        return self._added(1.0, ("present", -self.lengths[k + 1 :].sum(axis=0)), *steps)
+            yield Move(self.added(rate * length, *self._leaving(line)), line, ABANDON, 0, length)
 
 
 class PreemptiveChain(ClassChain):
@@ -275,29 +350,43 @@ class PreemptiveChain(ClassChain):
         states = self.states
         self._split([f"line {k}" for k in classes], np.arange(top + 1), cuts)
         for k, service in enumerate(system.chains):
-            states.extended(f"phases {k}", service.size ** np.minimum(states[f"line {k}"], c))
+            self._extend(f"phases {k}", service.size ** np.minimum(states[f"line {k}"], c))
         self.lengths = lengths = np.array([states[f"line {k}"] for k in classes])
         self.serving = np.clip(c - (lengths.cumsum(axis=0) - lengths), 0, lengths)
         self.waiting = lengths - self.serving
-        self.joins = [
-            self._drawn(k, np.ones(states.size), 1, states[f"phases {k}"], lengths[k] < c)
-            for k in classes
-        ]
-        self.moves = [move for k in classes for move in self._moves_of(k)]
+
+    @cached_property
+    def moves(self) -> list[Move]:
+        return [move for k in range(self.system.size) for move in self._moves_of(k)]
+
+    def _join(self, k: int) -> SparseRates:
+        draws = self.lengths[k] < self.system.servers
+        return self._drawn(k, np.ones(self.states.size), 1, self.states[f"phases {k}"], draws)
+
+    def changing_to(self, other: ClassChain, shift_end: str) -> list[Move]:
+        """For exponential services, whose states do not depend on the servers."""
+        c = self.system.servers
+        if other.system.servers > c or shift_end == REQUEUE:
+            return [Move(self.added(1.0, into=other))]
+        moves = [Move(self.added(np.maximum(1 - self.present / c, 0), into=other))]
+        for k, serving in enumerate(self.serving):
+            leaving = self.added(serving / c, ("present", -1), (f"line {k}", -1), into=other)
+            moves.append(Move(leaving, k, FINISH, 0, serving))
+        return moves
 
     def _drawn(
         self, k: int, rates: Floats, step: int, phases: Indices, draws: Indices
     ) -> SparseRates:
         """The event that changes the number of class k, and leaves these phases and perhaps more."""
         service, length = self.system.chains[k], self.lengths[k] + step
-        unit = service.size ** np.clip(length - 1, 0, self.system.servers - 1) * draws
+        unit = service.size ** np.maximum(np.minimum(length, self.system.servers) - 1, 0) * draws
         steps, change = (
             [("present", step), (f"line {k}", step)],
             phases - self.states[f"phases {k}"],
         )
         return SparseRates.total(
             [
-                self._added(rates * service.initial[i], *steps, (f"phases {k}", change + i * unit))
+                self.added(rates * service.initial[i], *steps, (f"phases {k}", change + i * unit))
                 for i in np.flatnonzero(service.initial)
             ]
         )
@@ -318,7 +407,7 @@ class PreemptiveChain(ClassChain):
             own, rest = phases // unit % service.size, phases // (unit * service.size) * unit
             for i, j, rate in zip(*service.moves.parts()[:3], strict=True):
                 yield Move(
-                    self._added(rate * (is_served & (own == i)), (f"phases {k}", (j - i) * unit))
+                    self.added(rate * (is_served & (own == i)), (f"phases {k}", (j - i) * unit))
                 )
             ends = {
                 FINISH: service.exits[own] * is_served,

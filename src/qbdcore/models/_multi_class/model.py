@@ -1,18 +1,21 @@
 """A queue whose classes of customers each have their own arrivals, service and patience."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qbdcore._engine.description import Description
 from qbdcore._engine.model import Model
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._solvers.classes.system import DISCIPLINES, ClassSystem
 from qbdcore.distributions._phase_type import PhaseType, chain_of, positive_duration
 from qbdcore.models._multi_class.over_time import counts_at
+from qbdcore.models._multi_class.regime import ClassRegime, description_of
 from qbdcore.models._multi_class.routes import CLASS_METHODS, stable_classes
 from qbdcore.models._multi_class.solution import MultiClassSolution
 from qbdcore.streams._marked import MarkedMAP, MarkedProcess, marked, marked_process_of
@@ -148,6 +151,18 @@ class MultiClassQueue(Model):
         sum to at most `tol`.
         """
         return counts_at(self._system, checks.times("t", t), checks.tolerance(tol, least=1e-14))
+
+    def _description(self) -> Description:
+        return description_of(self._system)
+
+    def _regime(self, closed: bool, silent: Collection[str]) -> ClassRegime:
+        """`silent` names the rates of arrival that are 0 in a timeline's interval."""
+        sources = [
+            x.faster(0) if {"arrivals.rate", f"arrivals.{i}.rate"} & set(silent) else x
+            for i, x in enumerate(self._sources)
+        ]
+        source, servers = reduce(MarkedProcess.beside, sources), 0 if closed else self.servers
+        return ClassRegime(self, replace(self._system, source=source, servers=servers))
 
 
 def _patience(name: str, value: object) -> PhaseType | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,103 +14,100 @@ from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solvers.classes.system import FCFS, PREEMPTIVE
 from qbdcore._solvers.tagged import TaggedCustomerChain
 from qbdcore._types import Floats, Indices, Mask
-from qbdcore.models._multi_class.chain import MEND, ClassChain, PoolChain
+from qbdcore.models._multi_class.chain import MEND, REQUEUE, ClassChain, Move
 
 
 class FollowedCustomer:
-    """A node is a state and a place; one more stands for having left the line.
+    """A node is a state and a place. The last one, `gone`, stands for having left the line.
 
-    Those who come later and rank no higher matter only by filling a capacity. Otherwise they are
-    left out, and the customer stays the last of its line.
+    Those who rank lower or come later matter only by filling a capacity against higher classes.
+    Otherwise they are left out, and the customer stays the last of its line. The stream's `phases`
+    matter only if there are higher classes.
     """
 
     def __init__(self, chain: ClassChain, k: int) -> None:
-        system = chain.system
-        self.chain, self._k, self._length = chain, k, chain.lengths[chain.line_of(k)]
-        is_passed = system.discipline != FCFS and k > 0
-        self._sees_all = is_passed and system.capacity is not None
-        self.phases = system.source.phases if is_passed else 1
-        self._places = self._length if self._sees_all else np.minimum(self._length, 1)
+        system, line = chain.system, chain.line_of(k)
+        self.chain, self.k, self._length = chain, k, chain.lengths[line]
+        self._sees_all = line > 0 and system.capacity is not None
+        self.phases = system.source.phases if line else 1
+        is_last = (self._length > 0) & ~chain.lengths[line + 1 :].any(axis=0)
+        self._places = self._length if self._sees_all else is_last * 1
         self._stops = self._places.cumsum()
         self.gone = int(self._stops[-1])
         size = self.gone * self.phases
         require_memory(2000 * size, f"following a customer through {counted(size)} states", MEND)
 
+    @cached_property
+    def _kept(self) -> Indices:
+        """For each state, the one without those who are left out."""
+        if self._sees_all or self.chain.system.discipline == FCFS:
+            return np.arange(len(self._length))
+        return self.chain.without_lower(self.k).columns
+
     def _node(self, states: Indices, places: Indices) -> Indices:
-        return np.asarray(self._stops[states] - self._length[states] + places)
+        return np.asarray(self._stops[self._kept[states]] - self._length[states] + places)
 
     def _by_place(self, rates: SparseRates) -> tuple[SparseRates, Indices]:
         """Each move once for every place that the customer may have, and those places."""
         copies = self._places[rates.rows]
         each = rates.where(np.arange(len(copies)).repeat(copies))
-        return each, np.arange(copies.sum()) - copies.cumsum().repeat(copies) + self._length[
-            each.rows
-        ]
+        behind = copies.cumsum().repeat(copies) - np.arange(copies.sum())
+        return each, self._length[each.rows] - behind
 
-    def _among(self, rates: SparseRates, places: Indices, targets: Indices) -> SparseRates:
-        shape = (self.gone + 1,) * 2
-        moves = SparseRates(self._node(rates.rows, places), targets, rates.values, shape)
-        return moves.where(rates.values > 0)
-
-    def _in_place(self, rates: SparseRates) -> SparseRates:
-        each, places = self._by_place(rates)
-        return self._among(each, places, self._node(each.columns, places))
-
-    @cached_property
-    def nodes(self) -> tuple[Indices, Indices]:
-        """The state and the place of each."""
-        each, places = self._by_place(SparseRates.identity(len(self._length)))
-        return each.rows, places
+    def moved(self, moves: Sequence[Move], into: FollowedCustomer) -> SparseRates:
+        """Between the nodes, but for the customer's own giving up."""
+        parts, shape = [], (self.gone + 1, into.gone + 1)
+        for rates, line, outcome, first, count in moves:
+            each, places = self._by_place(rates)
+            sources, is_own = self._node(each.rows, places), line == self.chain.line_of(self.k)
+            staying = into._node(each.columns, places + (is_own and outcome == REQUEUE))
+            if not is_own or outcome == REQUEUE:
+                parts.append(SparseRates(sources, staying, each.values, shape))
+                continue
+            first, count = (np.broadcast_to(x, rates.size)[each.rows] for x in (first, count))
+            ahead = np.clip(places - first, 0, count)
+            itself = (first <= places) & (places < first + count)
+            for leavers, targets in (
+                (ahead, staying - 1),
+                (count - ahead - itself, staying),
+                (itself * (outcome != ABANDON), np.full(len(places), into.gone)),
+            ):
+                part = SparseRates(sources, targets, each.values * leavers / count, shape)
+                parts.append(part.where(leavers > 0))
+        return SparseRates.total(parts)
 
     @cached_property
     def events(self) -> dict[str, SparseRates]:
-        """With the phase of the stream, if that matters. The customer's own giving up is apart."""
-        chain, system, k, parts = self.chain, self.chain.system, self._k, []
-        for rates, line, outcome, first, count in chain.moves:
-            if line != chain.line_of(k):
-                parts.append(self._in_place(rates))
-                continue
-            each, places = self._by_place(rates)
-            first, count = (np.broadcast_to(x, rates.size)[each.rows] for x in (first, count))
-            ahead = np.clip(places - first, 0, count)
-            own = (first <= places) & (places < first + count)
-            outcomes = [
-                (ahead, self._node(each.columns, places - 1)),
-                (count - ahead - own, self._node(each.columns, places)),
-                (own * (outcome != ABANDON), np.full(len(places), self.gone)),
+        """Between the nodes with their phases."""
+        chain, system = self.chain, self.chain.system
+        moves = self.moved(chain.moves, self)
+        if higher := chain.line_of(self.k):
+            seen = range(system.size if self._sees_all else higher)
+            source = system.source.grouped([[k] for k in seen])
+            arrivals = [
+                self.moved([Move(chain.arrivals[k])], self).kron(source.marks[k]) for k in seen
             ]
-            parts += [self._among(each * (n / count), places, to) for n, to in outcomes]
-        moves = SparseRates.total(parts)
-        if system.discipline != FCFS and k:
-            seen = system.size if self._sees_all else k
-            source = system.source.grouped([[j] for j in range(seen)])
-            arrivals = map(self._in_place, chain.arrivals)
-            moves = SparseRates.total(
-                [moves.kron_sum(source.D0), *map(SparseRates.kron, arrivals, source.marks)]
-            )
-        giving_up = SparseRates.diagonal(system.patience[k] * self.is_waiting)
+            moves = SparseRates.total([moves.kron_sum(source.D0), *arrivals])
+        giving_up = SparseRates.diagonal(system.patience[self.k] * self.is_waiting)
         return {"move": moves, ABANDON: giving_up}
 
     @cached_property
     def is_waiting(self) -> Mask:
-        states, places = self.nodes
-        served = 0
+        """For each node and phase."""
+        each, places = self._by_place(SparseRates.identity(len(self._length)))
         if self.chain.system.discipline == PREEMPTIVE and self.chain.serving is not None:
-            served = self.chain.serving[self._k][states]
-        return np.append(places >= served, False).repeat(self.phases)
+            places = places - self.chain.serving[self.k][each.rows]
+        return np.append(places >= 0, False).repeat(self.phases)
 
-    def entering(self, joined: Floats) -> Floats:
-        """From the flows into each state and phase of the stream, those into the nodes."""
-        chain, flows = self.chain, joined if self.phases > 1 else joined.sum(axis=1, keepdims=True)
-        if isinstance(chain, PoolChain) and not self._sees_all:
-            flows = chain.without_lower(self._k).to_scipy().T @ flows
-        entering, in_line = np.zeros((self.gone + 1, self.phases)), self._length > 0
-        entering[self._stops[in_line] - 1], entering[-1] = (
-            flows[in_line],
-            flows[~in_line].sum(axis=0),
-        )
-        return entering.ravel()
+    def entered(self, states: Indices, phases: Indices) -> Indices:
+        """The node and phase of a customer whose arrival has led to each of these."""
+        length = self._length[states]
+        nodes = np.where(length > 0, self._node(states, length - 1), self.gone)
+        return np.asarray(nodes * self.phases + phases % self.phases)
 
     def until(self, inside: Mask, joined: Floats) -> TaggedCustomerChain:
+        """From the flows of arrivals into each state and phase, until it leaves those `inside`."""
+        states, phases = np.nonzero(joined)
+        flows = np.bincount(self.entered(states, phases), joined[states, phases], len(inside))
         own = {ABANDON: np.ones(len(inside))}
-        return drained(self.events, self.entering(joined), inside, own).tagged
+        return drained(self.events, flows.astype(float), inside, own).tagged

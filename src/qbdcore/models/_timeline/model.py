@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,7 +24,7 @@ from qbdcore.models._timeline.solution import TimelineSolution
 
 Changes = dict[str, tuple[Any, ...]]
 
-_ARRIVAL_RATES = ("arrivals.rate", "arrival_rate")
+_ARRIVAL_RATE = re.compile(r"arrivals(\.\d+)?\.rate|arrival_rate")
 _MOST_EFFORT = 4e10  # products: some seconds, since the window leaves most of them out
 _SIMPLIFIED = (
     "The service is replaced by an exponential one of the same mean, since its phases would take "
@@ -205,14 +206,15 @@ class Schedule:
     def _made(self, values: dict[str, Any]) -> Regime:
         zeros = {
             name: 1
-            for name in ("servers", *_ARRIVAL_RATES)
-            if isinstance(x := values.get(name), int | float) and x == 0 and x is not False
+            for name, x in values.items()
+            if name == "servers" or _ARRIVAL_RATE.fullmatch(name)
+            if isinstance(x, int | float) and x == 0 and x is not False
         }
         model = self._template(values | zeros)
-        closed, silent = "servers" in zeros, any(name in zeros for name in _ARRIVAL_RATES)
+        closed, silent = "servers" in zeros, zeros.keys() - {"servers"}
         if hasattr(model, "_regime"):
             return model._regime(closed, silent)  # type: ignore[no-any-return]
-        return (QueueRegime if isinstance(model, Queue) else Regime)(model, closed, silent)
+        return (QueueRegime if isinstance(model, Queue) else Regime)(model, closed, bool(silent))
 
 
 def schedules_of(timeline: Timeline) -> list[Schedule]:
@@ -248,7 +250,7 @@ def solution_of(courses: Sequence[Course], simplified: bool) -> TimelineSolution
                 )
     probed = next((x.description.probed for y in courses for x in y.regimes), "")
     is_assumed = probed and courses[0].start in ("steady", "periodic")
-    notes = [_SIMPLIFIED] * simplified
+    notes = [courses[0].regimes[0].simplification or _SIMPLIFIED] * simplified
     notes += [f"{probed} is assumed to let no mass gather beyond the cut."] * bool(is_assumed)
     return TimelineSolution(courses, " ".join(notes))
 

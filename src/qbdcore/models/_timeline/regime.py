@@ -12,7 +12,7 @@ import numpy as np
 from qbdcore._engine.description import EventChain
 from qbdcore._engine.model import Model
 from qbdcore._engine.steady import steady_state
-from qbdcore._engine.tagged import drained, own_abandonment
+from qbdcore._engine.tagged import Drained, drained, own_abandonment
 from qbdcore._errors import ModelError
 from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._types import Floats, Indices
@@ -39,6 +39,7 @@ class Regime:
 
     classes = 0  # if there are any, a `part` is the number of one, and otherwise None
     can_close = False
+    simplification = ""  # what `simplified` did, if that is more than it says
 
     def __init__(self, model: Any, closed: bool, silent: bool) -> None:
         self.model, self.closed, self.silent = model, closed, silent
@@ -129,17 +130,8 @@ class Regime:
     def line(self, chain: EventChain, admitted: SparseRates, part: int | None) -> Line:
         """The system drains until nobody is waiting: the tagged customer is the last who does."""
         waiting = chain.counts["waiting"]
-        (line, gives_up), states = drained(
-            chain.events, np.zeros(chain.size), waiting > 0, own_abandonment(waiting)
-        )
-        size, ends = IN_LINE + line.size, np.column_stack([line.exits, gives_up])
-        moves = line.moves.placed(IN_LINE, IN_LINE, size)
-        moves += SparseRates.from_dense(ends).placed(IN_LINE, 0, size)
-        numbers = np.full(chain.size, SERVED)
-        numbers[states] = np.arange(IN_LINE, size)
-        shape = admitted.size, size
-        joining = SparseRates(admitted.rows, numbers[admitted.columns], admitted.values, shape)
-        return Line(moves, joining, states)
+        own = own_abandonment(waiting)
+        return line_of(drained(chain.events, np.zeros(chain.size), waiting > 0, own), admitted)
 
     def carry_line(
         self, columns: Floats, lines: tuple[Line, Line], following: Any, shift_end: str
@@ -157,6 +149,19 @@ class Regime:
         system[after] = 0
         carried[SERVED] += system.sum(axis=0)
         return carried
+
+
+def line_of(waiting: Drained, admitted: SparseRates) -> Line:
+    """From a customer's chain, and the admissions into the states that it was drained from."""
+    (line, gives_up), states = waiting
+    size, ends = IN_LINE + line.size, np.column_stack([line.exits, gives_up])
+    moves = line.moves.placed(IN_LINE, IN_LINE, size)
+    moves += SparseRates.from_dense(ends).placed(IN_LINE, 0, size)
+    numbers = np.full(admitted.shape[1], SERVED)
+    numbers[states] = np.arange(IN_LINE, size)
+    shape = admitted.size, size
+    joining = SparseRates(admitted.rows, numbers[admitted.columns], admitted.values, shape)
+    return Line(moves, joining, states)
 
 
 def resized(rows: Floats, size: int) -> Floats:
