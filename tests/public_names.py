@@ -3,7 +3,7 @@
 import inspect
 from pathlib import Path
 
-from starters import starter
+from starters import ONLY_STEADY, starter
 
 import qbdcore as qc
 from qbdcore.cli._main import _parser
@@ -40,7 +40,7 @@ def public_lines():
         lines += [members(kind, model), members(f"{kind} solved", solution := model.solve())]
         for parts in ("classes", "queues"):
             lines += [members(f"{kind} {parts}", x) for x in getattr(solution, parts, ())[:1]]
-        if hasattr(model, "transient"):
+        if hasattr(model, "transient") and kind not in ONLY_STEADY:
             lines.append(members(f"{kind} at a time", model.transient(0)))
     desk = qc.smallest(starter("queue"), "servers", "utilization < 1")
     lines += [members("sizing", desk), members("count", desk.solution.customers)]

@@ -67,7 +67,7 @@ def test_linearizer_says_so_and_is_near_the_exact_answer(servers, error):
         demands=demands, population=[20, 12], think_time=[6, 5], servers=servers
     )
     rough, exact = model.solve("linearizer"), model.solve()
-    assert exact.accuracy.exact and not rough.accuracy.exact
+    assert (exact.accuracy.exact, rough.accuracy.exact) == (True, False)
     for read in (lambda x: x.response_time, lambda x: x.throughput):
         close(list(map(read, rough.classes)), list(map(read, exact.classes)), error)
     close(rough.stations[0].customers.mean(), exact.stations[0].customers.mean(), error)

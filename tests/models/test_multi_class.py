@@ -168,7 +168,7 @@ def test_an_approximation_says_so_and_is_near_the_exact_answer(discipline, patie
         [1.5, 1.2], [0.7, 1.5], servers=4, discipline=discipline, patience=patience
     )
     rough, exact = model.solve("approximation"), model.solve(tol=1e-6)
-    assert exact.accuracy.exact and not rough.accuracy.exact
+    assert (exact.accuracy.exact, rough.accuracy.exact) == (True, False)
     assert "An approximation" in repr(rough)
     for read in (lambda x: x.wait.mean(), lambda x: x.mean_sojourn, lambda x: x.customers.mean()):
         close(list(map(read, rough.classes)), list(map(read, exact.classes)), 0.15)

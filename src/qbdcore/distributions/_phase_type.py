@@ -224,7 +224,7 @@ def phase_type(chain: AbsorbingChain) -> PhaseType:
 
 
 def dense_phase_type(initial: Floats, atom: float, moves: Floats, exits: Floats) -> PhaseType:
-    """Likewise from dense moves, among phases that are all worth keeping. Its moments come sooner."""
+    """Likewise from dense moves, with no phases to trim. Its moments come sooner."""
     duration = phase_type(AbsorbingChain(initial, atom, SparseRates.from_dense(moves), exits))
     duration._set(_visited=duration._chain, _occupancy=MMatrix(moves, exits))
     return duration

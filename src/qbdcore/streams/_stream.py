@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
-from qbdcore._numerics.sparse_rates import shown_matrix
+from qbdcore._numerics.sparse_rates import SparseRates, shown_matrix
 from qbdcore._types import MatrixLike
 from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType, chain_of, phase_type

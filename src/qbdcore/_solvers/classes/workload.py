@@ -88,7 +88,7 @@ def at_one_server(system: ClassSystem) -> list[ClearedClass]:
     silent, marks = system.source.D0.dense(), [x.dense() for x in system.source.marks]
     services = [Work.of(chain, phases) for chain in system.chains]
     loads, found = system.served_rates * system.means, []
-    # The rates at which lower classes start, by the phase of the stream; and the time idle, likewise.
+    # By the phase of the stream: the rates at which lower classes start, and the time idle.
     lower_starts: list[Floats] = []
     idle, returns = np.zeros(phases), None
     for k in reversed(system.answered):

@@ -50,7 +50,7 @@ class Convolution:
         shifts = (_EXPONENT_STEP * (exponents - exponent)).astype(np.intc)
         self.throughputs: Floats = np.ldexp(mantissas / mantissa, shifts) / units
         self.means = np.column_stack([means / weights.sum() for weights, means in splits])
-        self._distributions = [weights / weights.sum() for weights, _ in splits]
+        self._distributions: list[Floats] = [weights / weights.sum() for weights, _ in splits]
         del self._whole
 
     def distribution(self, station: int) -> Floats:
@@ -64,7 +64,7 @@ class Convolution:
         pairs = zip(self._distributions, servers, strict=True)
         busy = [shares @ np.minimum(present, count) for shares, count in pairs]
         found = np.append(self.means.sum(axis=1) + self.throughputs * think_times, busy)
-        expected = np.append(population, self.throughputs @ demands)
+        expected = np.append(population.astype(float), self.throughputs @ demands)
         return audited("convolution", mismatch(found, expected))
 
     def _splits(

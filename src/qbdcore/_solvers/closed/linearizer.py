@@ -82,7 +82,7 @@ class Linearizer:
         require_memory(48 * users, f"a distribution of {counted(users)} users", "Use fewer users.")
         present = np.arange(users + 1)
         if not 0 < mean < users * (1 - _TOLERANCE):
-            return (present == round(mean)).astype(float)
+            return np.asarray(present == round(mean), float)
         logarithms = -np.log(np.clip(present, 1, load.servers[station])).cumsum()
 
         def shares(log_load: float) -> Floats:
@@ -90,7 +90,7 @@ class Linearizer:
             weights = np.exp(tilted - tilted.max())
             return np.asarray(weights / weights.sum())
 
-        return shares(brentq(lambda x: shares(x) @ present - mean, -700, 100, xtol=1e-15))
+        return shares(brentq(lambda x: float(shares(x) @ present) - mean, -700, 100, xtol=1e-15))
 
 
 def _erlang_curve(servers: int) -> tuple[Floats, Floats]:

@@ -25,12 +25,12 @@ from qbdcore.distributions._phase_type import PhaseType, chain_of
 
 _SOUGHT, _ACCEPTED, _MOST_TERMS = 1e-8, 1e-5, 2048
 _MOST_DOUBLINGS, _SECTIONS = 200, 70
-_BATCH_ENTRIES = 2**20
+_BATCH_ENTRIES, _GOLDEN = 2**20, (3 - math.sqrt(5)) / 2
 # Up to this share of the mean, a density is constant to rounding.
 _INSTANT = 1e-30
 
 
-class InvertedDuration(Duration):
+class TransformedDuration(Duration):
     """One that is known by its transform, and by a rate that its tail falls at least as fast as."""
 
     _precision, _rank = _SOUGHT, 2
@@ -101,14 +101,14 @@ class InvertedDuration(Duration):
         )
 
 
-class _WithPhases(InvertedDuration):
+class _WithPhases(TransformedDuration):
     """The sum with an independent phase-type duration."""
 
     _name = "sum of durations"
-    _first: InvertedDuration
+    _first: TransformedDuration
     _second: PhaseType
 
-    def __init__(self, first: InvertedDuration, second: PhaseType) -> None:
+    def __init__(self, first: TransformedDuration, second: PhaseType) -> None:
         self._set(_first=first, _second=second)
 
     @property
@@ -151,7 +151,7 @@ class Excursion(NamedTuple):
 
     @property
     def generator(self) -> Floats:
-        return self.moves - np.diag(self.moves.sum(axis=1))
+        return np.asarray(self.moves - np.diag(self.moves.sum(axis=1)))
 
     def saddle(self) -> tuple[float, float]:
         """A tilt of the level, and the decay of the time's tail that it proves: nearly the best.
@@ -174,10 +174,10 @@ class Excursion(NamedTuple):
             return 1 / float(np.abs(np.linalg.eigvals(times[timed])).max()) if is_finite else 0.0
 
         low, high = 0.0, float((-generator.diagonal()[rising] / self.rates[rising]).min())
-        tilt = (math.sqrt(5) - 1) / 2 * high
+        tilt = _GOLDEN * high
         best = decay(tilt)
         for _ in range(_SECTIONS):
-            other = low + high - tilt
+            other = tilt + _GOLDEN * max(high - tilt, low - tilt, key=abs)
             (left, at_left), (right, at_right) = sorted([(tilt, best), (other, decay(other))])
             if at_right > at_left:
                 low, tilt, best = left, right, at_right
@@ -230,7 +230,7 @@ def _psi(generators: Complexes, rates: Floats, capacity: float | None) -> Comple
     sinks, turns, psi, climbs = (exits[:, a, b] for a in (down, up) for b in (down, up))
     for _ in range(steps):
         if np.abs(sinks).max() * np.abs(climbs).max() < 1e-18:
-            return psi
+            return np.asarray(psi)
         loops = np.linalg.inv(same[down, down] - turns @ psi)
         through, turned, bounced = loops @ sinks, loops @ (turns @ climbs), climbs @ psi
         psi, climbs = psi + bounced @ through, climbs @ climbs + bounced @ turned
@@ -238,7 +238,8 @@ def _psi(generators: Complexes, rates: Floats, capacity: float | None) -> Comple
     if capacity is None:
         raise not_converged("doubling", "the transform of an excursion did not settle")
     full = np.linalg.solve(-t[:, up, up], t[:, up, down])
-    return psi + climbs @ full @ np.linalg.solve(same[down, down] - turns @ full, sinks)
+    escapes = np.linalg.solve(same[down, down] - turns @ full, sinks)
+    return np.asarray(psi + climbs @ full @ escapes)
 
 
 def _exact_half(t: Complexes, signs: Floats) -> Complexes:
@@ -251,10 +252,10 @@ def _exact_half(t: Complexes, signs: Floats) -> Complexes:
     square, fraction = half @ half, 19 * same
     for odd in range(17, 0, -2):
         fraction = odd * same + np.linalg.solve(fraction, square)
-    return signs[:, None] * np.linalg.solve(fraction, half)
+    return np.asarray(signs[:, None] * np.linalg.solve(fraction, half))
 
 
-class ExcursionTime(InvertedDuration):
+class ExcursionTime(TransformedDuration):
     """With this mean. What the excursion's `start` lacks of 1 is the `atom` at 0."""
 
     _excursion: Excursion

@@ -92,6 +92,9 @@ class Returns:
     def _occupancy(self) -> MMatrix:
         return MMatrix(*self.ascent)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: x for name, x in vars(self).items() if name != "_occupancy"}
+
     def crossings(self, starts: Floats) -> Floats:
         """starts inverse(-K): the crossings up in each phase, summed over all levels."""
         return self._occupancy.solve_left(starts * self.times) / self.times

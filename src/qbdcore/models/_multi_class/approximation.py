@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+from scipy.special import gammaln, xlog1py, xlogy
 
 from qbdcore._numerics.accuracy import Accuracy
 from qbdcore._solvers.classes.system import FCFS, PREEMPTIVE, PRIORITY, ClassMeasures, ClassSystem
@@ -22,13 +23,13 @@ from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._parts import FinitePart
 from qbdcore.distributions._phase_type import PhaseType, chain_of, phase_type
 from qbdcore.distributions._tails import DenseTail
-from qbdcore.models._multi_class.chain import Layout
+from qbdcore.models._multi_class.chain import ChainLayout
 from qbdcore.models._multi_class.steady import ChainClass, SolvedChain
 from qbdcore.streams._process import ArrivalProcess
 
-_TOLERANCE, _MOST_STATES = 1e-6, 1e6
+_TOLERANCE, _COARSE, _MOST_STATES = 1e-5, 1e-3, 1e6
 _WIDEST_LEVEL = 250
-_ROUNDS, _SETTLED = 12, 2e-3
+_ROUNDS, _SETTLED = 12, 1e-3
 # Fitted to simulations: how much more work waits when the longest services go last.
 _TILT, _MOST_TILT = 0.6, 0.35
 _SCALED = (
@@ -84,10 +85,11 @@ class EstimatedClass(ClassMeasures):
 
     @cached_property
     def customers(self) -> Count:  # type: ignore[override]
-        from scipy.stats import binom
-
-        c = self.system.servers
-        return listed_count(binom.pmf(np.arange(c + 1), c, self.utilization)) + self._waiting
+        c, share = self.system.servers, self.utilization
+        n = np.arange(c + 1)
+        ways = gammaln(c + 1) - gammaln(n + 1) - gammaln(c - n + 1)
+        busy = np.exp(ways + xlogy(n, share) + xlog1py(c - n, -share))
+        return listed_count(busy / busy.sum()) + self._waiting
 
 
 def _from_one_server(system: ClassSystem) -> list[ClassMeasures]:
@@ -162,7 +164,7 @@ def _erlang_c(offered: float, servers: int) -> float:
 
 
 def _beside_one_server(system: ClassSystem) -> tuple[float, float]:
-    """In order of arrival, over those at one fast server: the chance of delay, and its mean length."""
+    """The chance of delay and its mean length in order of arrival, over those at one server."""
     c, mixed = system.servers, system.mixed_service()
     mixed = mixed / (mean := mixed.mean())
     fits = [mixed, moments(1.0, mixed.scv(), mixed.moment(3)), moments(1.0, max(mixed.scv(), 0.5))]
@@ -208,38 +210,54 @@ def _around(system: ClassSystem, k: int) -> tuple[list[range], int]:
 
 def _from_alike_services(system: ClassSystem) -> list[ClassMeasures]:
     """All get the mean service of those who are served, and in one line the mean patience of
-    those who wait. Both depend on the answer, so they are found by iteration."""
-    c, is_one_line = system.servers, system.discipline == FCFS
-    served = system.rates
-    mean = float(served @ system.means / served.sum())
-    quitting = float(np.average(system.patience, weights=served))
+    those who wait. Both depend on the answer, so they are found by iteration on coarser chains."""
+    mean, quitting = (
+        float(np.average(x, weights=system.rates)) for x in (system.means, system.patience)
+    )
+    earlier = None
     for _ in range(_ROUNDS):
-        alike = replace(system, services=(Exponential(mean=mean),) * system.size)
-        if is_one_line or len(system.answered) <= 3:
-            layout = Layout((), True, quitting if is_one_line else None)
-            lines = SolvedChain(alike, layout, _TOLERANCE, _MOST_STATES).classes()
-        else:
-            lines = []
-            for k in system.answered:
-                groups, own = _around(system, k)
-                merged = alike.grouped(groups, alike.services[: len(groups)], system.saturated)
-                solved = SolvedChain(merged, Layout((), True), _TOLERANCE, _MOST_STATES)
-                lines.append(ChainClass(solved, own))
+        lines = _alike_lines(system, mean, quitting, _COARSE)
         served = np.array([line.throughput for line in lines])
         if system.saturated:
-            served = np.append(served, max(c / mean - served.sum(), 0))
-        before, mean = (mean, quitting), float(served @ system.means / served.sum())
-        if is_one_line and any(waiting := [x.admitted * x.wait.mean() for x in lines]):
+            served = np.append(served, max(system.servers / mean - served.sum(), 0))
+        miss, before = float(served @ system.means / served.sum()) - mean, quitting
+        if system.discipline == FCFS and any(
+            waiting := [x.admitted * x.wait.mean() for x in lines]
+        ):
             quitting = float(np.average(system.patience, weights=waiting))
-        if np.allclose((mean, quitting), before, _SETTLED, 0):
+        # The secant method, since under overload a plain step may swing or creep.
+        slope = (
+            -1.0
+            if earlier is None or earlier[0] == mean
+            else (miss - earlier[1]) / (mean - earlier[0])
+        )
+        earlier, mean = (mean, miss), mean - miss / min(slope, -0.3)
+        mean = float(np.clip(mean, system.means.min(), system.means.max()))
+        if abs(miss) <= _SETTLED * mean and abs(quitting - before) <= 10 * _SETTLED * before:
             break
+    lines = _alike_lines(system, mean, quitting, _TOLERANCE)
     return [_WithOwnService(system, k, line) for k, line in enumerate(lines)]
+
+
+def _alike_lines(
+    system: ClassSystem, mean: float, quitting: float, tolerance: float
+) -> list[ChainClass]:
+    alike = replace(system, services=(Exponential(mean=mean),) * system.size)
+    layout = ChainLayout((), True, quitting if system.discipline == FCFS else None)
+    if system.discipline == FCFS or len(system.answered) <= 3:
+        return SolvedChain(alike, layout, tolerance, _MOST_STATES).classes()
+    lines = []
+    for k in system.answered:
+        groups, own = _around(system, k)
+        merged = alike.grouped(groups, alike.services[: len(groups)], system.saturated)
+        lines.append(ChainClass(SolvedChain(merged, layout, tolerance, _MOST_STATES), own))
+    return lines
 
 
 def _preempted(system: ClassSystem, k: int) -> ClassMeasures:
     groups, own = _around(system, k)
     means = [np.average(system.means[x], weights=system.rates[x]) for x in groups]
     merged = system.grouped(groups, [Exponential(mean=float(mean)) for mean in means])
-    found = ChainClass(SolvedChain(merged, Layout(()), _TOLERANCE, _MOST_STATES), own)
+    found = ChainClass(SolvedChain(merged, ChainLayout(()), _TOLERANCE, _MOST_STATES), own)
     found.accuracy = _flagged(found.accuracy)
     return found

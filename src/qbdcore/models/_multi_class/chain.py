@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qbdcore._engine.description import ABANDON, FINISH
 from qbdcore._engine.state_space import StateSpace
@@ -28,7 +29,7 @@ START, REQUEUE = "start", "requeue"
 MEND = "Use fewer classes, phases or places."
 
 
-class Layout(NamedTuple):
+class ChainLayout(NamedTuple):
     """What a state keeps.
 
     Attributes
@@ -52,7 +53,7 @@ class Layout(NamedTuple):
         if top > 1e7:
             return math.inf
         sizes = [chain.size for chain in system.chains]
-        lines = np.ones(1)
+        lines: Floats = np.ones(1)
         with np.errstate(over="ignore", invalid="ignore"):
             for cut, size in zip(cuts, sizes, strict=False):
                 if len(lines) * cut > 1e8:
@@ -63,7 +64,7 @@ class Layout(NamedTuple):
                     ways = float(size) ** np.minimum(lengths, c)
                 elif system.discipline == FCFS and self.line_patience is None:
                     ways = float(system.size) ** lengths
-                lines = np.convolve(lines, ways)[: top + 1]
+                lines = np.asarray(np.convolve(lines, ways)[: top + 1], float)
             total = float(np.nan_to_num(lines.sum(), nan=math.inf))
         if system.discipline != PREEMPTIVE:
             phases = sizes[0] if self.pooled else sum(sizes)
@@ -75,7 +76,7 @@ class Layout(NamedTuple):
 class Move(NamedTuple):
     """An event of the system. One customer leaves the `line`, if there is one, by the `outcome`.
 
-    It is any of the `count` from the place `first` on, with equal chances. By REQUEUE, one returns
+    It is any one `among` so many from the place `first` on, with equal chances. By REQUEUE, one returns
     to the head of the line instead.
     """
 
@@ -83,7 +84,7 @@ class Move(NamedTuple):
     line: int | None = None
     outcome: str = ""
     first: Indices | int = 0
-    count: Indices | int = 1
+    among: Indices | int = 1
 
 
 class ClassChain(ABC):
@@ -101,7 +102,7 @@ class ClassChain(ABC):
     serving: Indices | None
     waiting: Indices | None
 
-    def __init__(self, system: ClassSystem, layout: Layout, top: int) -> None:
+    def __init__(self, system: ClassSystem, layout: ChainLayout, top: int) -> None:
         size = layout.states(system)
         each = 400 + 150 * sum(x.size for x in system.chains) + 50 * system.source.phases
         require_memory(each * size, f"a chain of {counted(min(size, 1e300))} states", MEND)
@@ -122,7 +123,7 @@ class ClassChain(ABC):
     @cached_property
     def joins(self) -> list[SparseRates]:
         """For each class, the probabilities of the state after an arrival that is admitted."""
-        has_room = (self.present < (self.system.capacity or math.inf)) * 1.0
+        has_room = np.asarray(self.present < (self.system.capacity or math.inf), float)
         return [self._join(k).scaled_rows(has_room) for k in range(self.system.size)]
 
     @property
@@ -187,7 +188,7 @@ class ClassChain(ABC):
 
     def added(
         self,
-        rates: Floats | float,
+        rates: ArrayLike,
         *steps: tuple[str, Indices | int],
         into: ClassChain | None = None,
     ) -> SparseRates:
@@ -198,7 +199,7 @@ class ClassChain(ABC):
         if into is None:
             return self.states.event(rates, **changed)
         # Both are in lexicographic order, so a state is found by the number that it spells.
-        rates = np.broadcast_to(rates, self.states.size)
+        rates = np.broadcast_to(np.asarray(rates, float), self.states.size)
         sources = np.flatnonzero(rates)
         wanted = np.array([changed.get(x, self.states[x])[sources] for x in self._names])
         known = np.array([into.states[x] for x in self._names])
@@ -219,7 +220,7 @@ Steps = list[tuple[str, "Indices | int"]]
 class PoolChain(ClassChain):
     """Without preemption. The one line's `order` has a digit for each class, from its head."""
 
-    def __init__(self, system: ClassSystem, layout: Layout) -> None:
+    def __init__(self, system: ClassSystem, layout: ChainLayout) -> None:
         (*cuts, top), c = layout.cuts, system.servers
         super().__init__(system, layout, c + (top := min(top, sum(cuts))))
         states, levels = self.states, np.arange(c + top + 1)
@@ -299,7 +300,9 @@ class PoolChain(ClassChain):
         steps: Steps = [("present", 1), (self._lines[self.line_of(k)], 1)]
         if self._is_ordered:
             steps.append(("order", k * self.system.size ** self.lengths[0]))
-        return self._started(k, is_free * 1.0, steps[:1]) + self.added(1.0 - is_free, *steps)
+        return self._started(k, is_free.astype(float), steps[:1]) + self.added(
+            1.0 - is_free, *steps
+        )
 
     def _next_classes(self) -> Floats:
         """For each class, the chance in each state that a freed server takes it from a line."""
@@ -344,7 +347,7 @@ class PreemptiveChain(ClassChain):
 
     serving: Indices
 
-    def __init__(self, system: ClassSystem, layout: Layout) -> None:
+    def __init__(self, system: ClassSystem, layout: ChainLayout) -> None:
         (*cuts, top), c, classes = layout.cuts, system.servers, range(system.size)
         super().__init__(system, layout, top := min(top, sum(cuts)))
         states = self.states
@@ -377,7 +380,7 @@ class PreemptiveChain(ClassChain):
     def _drawn(
         self, k: int, rates: Floats, step: int, phases: Indices, draws: Indices
     ) -> SparseRates:
-        """The event that changes the number of class k, and leaves these phases and perhaps more."""
+        """The event that steps the number of class k. It leaves these phases, and `draws` one."""
         service, length = self.system.chains[k], self.lengths[k] + step
         unit = service.size ** np.maximum(np.minimum(length, self.system.servers) - 1, 0) * draws
         steps, change = (
@@ -418,5 +421,10 @@ class PreemptiveChain(ClassChain):
                 yield Move(left, k, outcome, place)
 
 
-def class_chain(system: ClassSystem, layout: Layout) -> ClassChain:
+def flows_into(moves: SparseRates, rows: Floats) -> Floats:
+    """From a row for each state that the moves leave, one for each that they lead to."""
+    return np.asarray(moves.to_scipy().T @ rows)
+
+
+def class_chain(system: ClassSystem, layout: ChainLayout) -> ClassChain:
     return (PreemptiveChain if system.discipline == PREEMPTIVE else PoolChain)(system, layout)

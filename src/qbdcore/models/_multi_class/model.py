@@ -137,7 +137,7 @@ class MultiClassQueue(Model):
         Raises
         ------
         UnstableError
-            If no class has a steady state. Where only lower ones have none, their measures raise it.
+            If no class has a steady state. If only lower ones lack one, their measures raise it.
         TooLargeError
             If the chain would not fit in memory.
         """

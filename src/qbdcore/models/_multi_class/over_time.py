@@ -9,14 +9,15 @@ from qbdcore._engine.transient import follow, one_or_all
 from qbdcore._solution import Solution
 from qbdcore._solvers.classes.system import FCFS, PREEMPTIVE, ClassSystem
 from qbdcore._types import Floats, Mask
-from qbdcore.models._multi_class.chain import class_chain
+from qbdcore.models._multi_class.chain import ClassChain, class_chain
 from qbdcore.models._multi_class.steady import exact_layout, room
 
 _FIRST_CUT, _GROWTH = 6, 1.5
 
 
 def counts_at(system: ClassSystem, times: Floats, tolerance: float) -> Any:
-    phases, most, chains = system.source.phases, room(system), []
+    phases, most = system.source.phases, room(system)
+    chains: list[ClassChain] = []  # the latest
 
     def within(cuts: dict[Any, int]) -> tuple[EventChain, dict[Any, Mask]]:
         lines = [int(min(cut, most)) for cut in cuts.values()]

@@ -19,14 +19,14 @@ from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solvers.classes.system import FCFS, PREEMPTIVE, ClassSystem
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._families import Exponential
-from qbdcore.models._multi_class.chain import ClassChain, Layout, class_chain
+from qbdcore.models._multi_class.chain import ClassChain, ChainLayout, class_chain, flows_into
 from qbdcore.models._multi_class.steady import SolvedChain
 from qbdcore.models._multi_class.tagged import FollowedCustomer
 from qbdcore.models._timeline.regime import IN_LINE, SERVED, Line, Regime, line_of, resized
 
 # A usual length of all lines together, and the products that a state's step is worth.
 _HEIGHT, _STEP_COST = 40, 400
-_EXACT = Layout(())
+_EXACT = ChainLayout(())
 
 
 class ClassEvents(EventChain):
@@ -62,13 +62,13 @@ class _ClassCounts(dict[str, Indices]):
         )
 
 
-def _up_to(system: ClassSystem, layout: Layout, top: int) -> ClassChain:
+def _up_to(system: ClassSystem, layout: ChainLayout, top: int) -> ClassChain:
     most = top if system.discipline == PREEMPTIVE else max(top - system.servers, 0)
     lines = 1 if system.discipline == FCFS else system.size
     return class_chain(system, layout._replace(cuts=(most,) * (lines + 1)))
 
 
-def _events(system: ClassSystem, layout: Layout, top: int) -> ClassEvents:
+def _events(system: ClassSystem, layout: ChainLayout, top: int) -> ClassEvents:
     if system.discipline == PREEMPTIVE and not system.is_exponential:
         raise ModelError(
             'a timeline can preempt only exponential services. Use method="auto", which takes '
@@ -85,7 +85,7 @@ def description_of(system: ClassSystem) -> Description:
 class ClassRegime(Regime):
     can_close = True
 
-    def __init__(self, model: Any, system: ClassSystem, layout: Layout = _EXACT) -> None:
+    def __init__(self, model: Any, system: ClassSystem, layout: ChainLayout = _EXACT) -> None:
         super().__init__(model, not system.servers, not system.rates.any())
         self._system, self._layout, self.classes = system, layout, system.size
         self._tops: dict[int, int] = {}  # by the number of states
@@ -115,7 +115,7 @@ class ClassRegime(Regime):
             return 0.0 if system.is_exponential else 1e300
         most = min(_HEIGHT, (system.capacity or math.inf) - c)
         lines = 1 if system.discipline == FCFS else system.size
-        states = Layout((int(most),) * (lines + 1)).states(system)
+        states = ChainLayout((int(most),) * (lines + 1)).states(system)
         rate = system.rates.sum() + c * max(x.total_rates.max() for x in system.chains)
         return float(_STEP_COST * min(states, 1e100) * rate)
 
@@ -125,7 +125,7 @@ class ClassRegime(Regime):
         if system.discipline != PREEMPTIVE:
             means = np.full(system.size, np.average(means, weights=weights))
             patience = float(np.average(system.patience, weights=weights))
-            layout = Layout((), True, patience if system.discipline == FCFS else None)
+            layout = ChainLayout((), True, patience if system.discipline == FCFS else None)
         services = tuple(Exponential(mean=mean) for mean in means.tolist())
         return ClassRegime(self.model, replace(system, services=services), layout)
 
@@ -149,7 +149,7 @@ class ClassRegime(Regime):
         solved = SolvedChain(system, self._layout, max(tolerance, 1e-14), math.inf)
         top = int(solved.chain.present[-1])
         same = solved.chain.added(1.0, into=cast(ClassEvents, self.chain(top)).classes)
-        return top, np.ravel(same.to_scipy().T @ solved.weights)
+        return top, flows_into(same, solved.weights).ravel()
 
     def require_stable(self, day: Sequence[tuple[ClassRegime, float]], shift_end: str) -> None:
         """Some days that pass are still unstable, and then never end as they start."""
@@ -181,7 +181,7 @@ class ClassRegime(Regime):
             return columns
         for chain, after in pairwise(self._on_the_way(following, self._tops[len(columns)])):
             change = SparseRates.total([x.rates for x in chain.changing_to(after, shift_end)])
-            columns = change.to_scipy().T @ resized(columns, change.size)
+            columns = flows_into(change, resized(columns, change.size))
         return columns
 
     def counts(self, chain: EventChain, part: int | None) -> Mapping[str, Indices]:
@@ -208,7 +208,9 @@ class ClassRegime(Regime):
         assert part is not None
         customer = FollowedCustomer(cast(ClassEvents, chain).classes, part)
         inside = customer.is_waiting
-        waiting = drained(customer.events, np.zeros(len(inside)), inside, {ABANDON: 1.0 * inside})
+        waiting = drained(
+            customer.events, np.zeros(len(inside)), inside, {ABANDON: np.ones(len(inside))}
+        )
         entered = customer.entered(*np.divmod(admitted.columns, chain.source.phases))
         admitted = SparseRates(
             admitted.rows, entered, admitted.values, (admitted.size, len(inside))
@@ -225,15 +227,13 @@ class ClassRegime(Regime):
             return resized(columns, IN_LINE + len(after.states))
         first = before.customer
         chains = self._on_the_way(following, int(first.chain.present[-1]))
-        same, nodes = (
-            SparseRates.identity(first.phases),
-            np.zeros((len(first.is_waiting), columns.shape[1])),
-        )
+        same = SparseRates.identity(first.phases)
+        nodes: Floats = np.zeros((len(first.is_waiting), columns.shape[1]))
         nodes[before.states] = columns[IN_LINE:]
         ends = columns[:IN_LINE].copy()
         for old, new in pairwise(FollowedCustomer(chain, first.k) for chain in chains):
             change = old.moved(old.chain.changing_to(new.chain, shift_end), new)
-            nodes = change.kron(same).to_scipy().T @ nodes
+            nodes = flows_into(change.kron(same), nodes)
             ends[SERVED] += nodes[~new.is_waiting].sum(axis=0)
             nodes[~new.is_waiting] = 0
         return resized(np.concatenate([ends, nodes[new.is_waiting]]), IN_LINE + len(after.states))

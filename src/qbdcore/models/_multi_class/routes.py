@@ -14,13 +14,13 @@ from qbdcore._solvers.classes.workload import at_one_server
 from qbdcore._solvers.server_pool import state_count
 from qbdcore.models._multi_class import shortcuts
 from qbdcore.models._multi_class.approximation import approximated
-from qbdcore.models._multi_class.chain import Layout
+from qbdcore.models._multi_class.chain import ChainLayout
 from qbdcore.models._multi_class.shortcuts import CountedApart, HandedOver, LoneClass
 from qbdcore.models._multi_class.steady import SolvedChain, exact_layout, states_needed
 
 CLASS_METHODS = ("auto", "exact", "chain", "approximation")
-# What "auto" solves exactly, in some seconds: the states of a chain, and those of a level of MAP/PH/c.
-_MOST_STATES, _WIDEST_LEVEL = 250_000, 1400
+# What "auto" solves exactly, in some seconds: the states of a chain, and of a level of MAP/PH/c.
+_MOST_STATES, _WIDEST_LEVEL = 300_000, 700
 # The recursion for two classes takes the fourth power of the servers.
 _MOST_RECURSED_SERVERS = 200
 
@@ -109,7 +109,7 @@ def _by_shortcut(system: ClassSystem, tolerance: float, most: float) -> list[Cla
     elif is_plain and system.is_alike and system.is_exponential:
         waits = [*shortcuts.with_alike_services(system)]
     elif system.is_alike and system.discipline != FCFS and system.size > 1:
-        waits = [*SolvedChain(system, Layout((), pooled=True), tolerance, most).classes()]
+        waits = [*SolvedChain(system, ChainLayout((), pooled=True), tolerance, most).classes()]
     else:
         return None
     chain = shortcuts.Later(partial(_by_chain, system, tolerance, 4 * most))
@@ -120,7 +120,7 @@ def _by_shortcut(system: ClassSystem, tolerance: float, most: float) -> list[Cla
 def _as_two_classes(
     system: ClassSystem, tolerance: float, most: float
 ) -> list[ClassMeasures] | None:
-    """Under preemption, higher classes with one exponential service are as one class to the last."""
+    """Under preemption, higher classes with one exponential service are as one to the last."""
     k = system.size - 1
     if not (system.is_exponential and system.highest(k).is_alike):
         return None

@@ -1,4 +1,4 @@
-"""Exact answers that need no chain of all the classes: alike services, and the priority recursions."""
+"""Exact answers without a chain of all classes: alike services, and the priority recursions."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def in_one_line(system: ClassSystem) -> MapPhC:
 def _poisson_class(
     system: ClassSystem, k: int, work: Work, atom: float, passing: float, accuracy: Accuracy
 ) -> ClearedClass:
-    """One that waits for this work, while higher classes pass at this rate and take 1 / c of a service."""
+    """One that waits for this work, while higher customers pass it at this rate."""
     higher = [np.array([[passing]])] if passing else []
     services = [Work.of(chain_of(system.services[0] / system.servers), 1)] if passing else []
     own = system.rates[None, k : k + 1]
@@ -51,7 +51,7 @@ def _poisson_class(
 
 
 def in_order_of_arrival(system: ClassSystem) -> list[ClearedClass]:
-    """With Poisson arrivals, every class has the wait of M/PH/c. Their `customers` are not valid."""
+    """With Poisson arrivals, all have the wait of M/PH/c. Their `customers` are not valid."""
     line = in_one_line(system)
     initial, atom, moves, exits, _ = chain_of(line.tagged.wait())
     work = Work(initial[None], moves.dense(), exits[:, None])

@@ -51,7 +51,7 @@ class MultiClassSolution(WaitingSolution):
     def __init__(
         self, system: ClassSystem, found: list[ClassMeasures], error: UnstableError | None
     ) -> None:
-        table = BASIC if system.loses_nobody else WITH_LOSSES
+        table: tuple[str, ...] = BASIC if system.loses_nobody else WITH_LOSSES
         if system.discipline == PREEMPTIVE:
             table = tuple(name for name in table if name != "waiting")
         classes = [QueueSolution(x, table if x.has_customers else table[1:]) for x in found]

@@ -21,7 +21,7 @@ from qbdcore.distributions._absorbing_chain import no_time
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._phase_type import phase_type
-from qbdcore.models._multi_class.chain import MEND, ClassChain, Layout, class_chain
+from qbdcore.models._multi_class.chain import MEND, ClassChain, ChainLayout, class_chain, flows_into
 from qbdcore.models._multi_class.tagged import FollowedCustomer
 
 # A capacity is not cut short if its chain is this small, so that a tiny loss keeps its digits.
@@ -37,12 +37,12 @@ def room(system: ClassSystem) -> float:
     return places if system.discipline == PREEMPTIVE else places - system.servers
 
 
-def exact_layout(system: ClassSystem) -> Layout:
+def exact_layout(system: ClassSystem) -> ChainLayout:
     """Without its cuts. It forgets only the classes that are as if drawn at random."""
     is_mixed = system.discipline == FCFS and not np.ptp(system.patience)
     if is_mixed and (system.is_poisson or system.size == 1):
-        return Layout((), system.is_alike, float(system.patience[0]))
-    return Layout(())
+        return ChainLayout((), system.is_alike, float(system.patience[0]))
+    return ChainLayout(())
 
 
 def states_needed(system: ClassSystem, tolerance: float) -> float:
@@ -50,7 +50,7 @@ def states_needed(system: ClassSystem, tolerance: float) -> float:
     return with_first_cuts(system, exact_layout(system), tolerance).states(system)
 
 
-def with_first_cuts(system: ClassSystem, layout: Layout, tolerance: float) -> Layout:
+def with_first_cuts(system: ClassSystem, layout: ChainLayout, tolerance: float) -> ChainLayout:
     """As far as lone birth-death queues would get."""
     lines, most = 1 if system.discipline == FCFS else system.size, room(system)
     if most < math.inf:
@@ -60,13 +60,16 @@ def with_first_cuts(system: ClassSystem, layout: Layout, tolerance: float) -> La
     offered, c, quitting = system.offered, system.servers, system.patience * system.means
     if system.discipline == FCFS:
         rate = system.patience.min() if layout.line_patience is None else layout.line_patience
-        offered, quitting = offered.sum(keepdims=True), [rate * offered.sum() / system.rates.sum()]
+        offered, quitting = (
+            offered.sum(keepdims=True),
+            np.array([rate * offered.sum() / system.rates.sum()]),
+        )
     cuts = []
     for own, higher, leaving in zip(offered, offered.cumsum() - offered, quitting, strict=True):
         spare = max(c - higher, 0 if leaving else own / _HEAVY * (higher + own >= c > own))
         # The higher classes make the servers come and go, which lengthens a line.
         spare = min(spare, (own + spare) / 2) if higher and spare > own else spare
-        served = c if system.discipline == PREEMPTIVE else 0
+        served = system.discipline == PREEMPTIVE
         cuts.append(_reach(own, spare, leaving, served, most, tolerance))
     if system.saturated:
         cuts[-1] = 0
@@ -75,15 +78,15 @@ def with_first_cuts(system: ClassSystem, layout: Layout, tolerance: float) -> La
 
 
 def _reach(
-    offered: float, spare: float, leaving: float, served: int, most: float, tolerance: float
+    offered: float, spare: float, leaving: float, served: bool, most: float, tolerance: float
 ) -> int:
-    """How far a line gets that has `spare` servers, and counts up to `served` who are in service."""
+    """How far a line gets with `spare` servers. It may count those who are `served`."""
     length = 256
     while True:
         n = np.arange(1, min(length, most) + 1)
         busy = np.minimum(n, spare) if served else spare
         with np.errstate(divide="ignore"):
-            steps = np.log(offered / (busy + leaving * np.maximum(n - busy * bool(served), 0)))
+            steps = np.log(offered / (busy + leaving * np.maximum(n - busy * served, 0)))
         logarithms = np.append(0, np.minimum(steps, 50).cumsum())
         last = int(np.flatnonzero(logarithms >= logarithms.max() + math.log(tolerance))[-1])
         if last < len(n) or length >= min(most, _LONGEST_CUT):
@@ -95,7 +98,7 @@ class SolvedChain:
     """`weights` has a row for each state, and a column for each phase of the stream."""
 
     def __init__(
-        self, system: ClassSystem, layout: Layout, tolerance: float, most_states: float
+        self, system: ClassSystem, layout: ChainLayout, tolerance: float, most_states: float
     ) -> None:
         layout = with_first_cuts(system, layout, tolerance)
         while True:
@@ -138,8 +141,8 @@ class ChainClass(ClassMeasures):
         chain, system = solved.chain, solved.chain.system
         super().__init__(system, k)
         self._solved, self.accuracy = solved, solved.accuracy
-        found = solved.weights @ system.source.marks[k].to_scipy()
-        self._joined = chain.joins[k].to_scipy().T @ found
+        found = flows_into(system.source.marks[k], solved.weights.T).T
+        self._joined = flows_into(chain.joins[k], found)
         by_state, length = self._joined.sum(axis=1), chain.lengths[chain.line_of(k)]
         self.admitted = float(by_state.sum())
         self._blocked = float(found[chain.present == system.capacity].sum())
@@ -150,26 +153,25 @@ class ChainClass(ClassMeasures):
         self.delay_probability = min(1.0, float(by_state[waits > 0].sum()) / self.admitted)
         self.throughput = self.admitted
         if patience := float(system.patience[k]):
-            waiting = (
-                self.admitted * self.wait.mean()
-                if chain.waiting is None
-                else solved.shares @ chain.waiting[k]
-            )
-            self.abandonment_probability = min(1.0, patience * float(waiting) / self.admitted)
-            if self.abandonment_probability < 0.5:
-                self.throughput *= 1 - self.abandonment_probability
-            elif system.discipline != PREEMPTIVE:
-                self.throughput *= self.served_wait[1]
-            else:
-                self.throughput = sum(
-                    float(solved.shares @ move.rates.row_sums())
-                    for move in chain.moves
-                    if (move.line, move.outcome) == (k, FINISH)
-                )
-        busy = self.throughput * system.means[k]
-        if chain.serving is not None and chain.waiting is not None:
-            busy = solved.shares @ chain.serving[k]
-        self.utilization = min(1.0, float(busy) / system.servers)
+            self.abandonment_probability = min(1.0, patience * self._time_unserved())
+            self.throughput *= self._served_share()
+        self.utilization = min(1.0, self.throughput * float(system.means[k]) / system.servers)
+        if system.discipline == PREEMPTIVE and chain.serving is not None:  # some work is wasted
+            self.utilization = min(1.0, float(solved.shares @ chain.serving[k]) / system.servers)
+
+    def _time_unserved(self) -> float:
+        if (waiting := self._solved.chain.waiting) is None:
+            return self.wait.mean()
+        return float(self._solved.shares @ waiting[self.k]) / self.admitted
+
+    def _served_share(self) -> float:
+        """With all its digits, however few are served."""
+        if self.abandonment_probability < 0.99:
+            return 1 - self.abandonment_probability
+        if self.system.discipline != PREEMPTIVE:
+            return self.served_wait[1]
+        moves = (x.rates for x in self._solved.chain.moves if x[1:3] == (self.k, FINISH))
+        return float(sum(self._solved.shares @ x.row_sums() for x in moves)) / self.admitted
 
     @property
     def admitted_share(self) -> float:
