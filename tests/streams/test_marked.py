@@ -32,7 +32,7 @@ def test_a_superposed_stream_adds_its_class():
 @pytest.mark.parametrize(
     ("arrivals", "message"),
     [
-        ([[[1]], [[2]]], "D0 and the arrivals"),
+        ([[[1]], [[2]]], r"D0 \+ arrivals"),
         ([[[2]], [[0]]], "class 1 has no"),
         ([], "must list"),
     ],

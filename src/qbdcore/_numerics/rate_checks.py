@@ -78,7 +78,24 @@ def rebalance(local: Floats, others: Sequence[Floats], rounding: float) -> None:
             block /= (sums - negative)[:, None]
 
 
-def require_balance(blocks: Mapping[str, Floats], *, discrete: bool, place: str = "") -> None:
+def generator_parts(given: Mapping[str, Any]) -> list[Floats]:
+    """Dense copies of matrices whose sum is a generator. The first has its diagonal."""
+    parts = {name: matrix(name, value).copy() for name, value in given.items()}
+    (name, first), *others = parts.items()
+    require_square(name, first.shape)
+    require_rates(name, first, free_diagonal=True)
+    for key, part in others:
+        require_shape(key, part, first.shape, f"like {name}")
+        require_rates(key, part)
+    if rounding := checks.rounding(*given.values()):
+        rebalance(first, [part for _, part in others], rounding)
+    require_balance(parts, discrete=False, has_discrete=False)
+    return list(parts.values())
+
+
+def require_balance(
+    blocks: Mapping[str, Floats], *, discrete: bool, place: str = "", has_discrete: bool = True
+) -> None:
     """The rows of the blocks side by side must sum to 0, or to 1 in discrete time."""
     if rows_sum_to(list(blocks.values()), discrete, SUM_TOLERANCE):
         return
@@ -90,7 +107,7 @@ def require_balance(blocks: Mapping[str, Floats], *, discrete: bool, place: str 
         return lines.sum(axis), np.abs(lines).sum(axis)
 
     other_time = "leave out discrete=True" if discrete else "discrete time needs discrete=True"
-    _require_sums(" + ".join(blocks) + place, line_sums, discrete, other_time)
+    _require_sums(" + ".join(blocks) + place, line_sums, discrete, other_time * has_discrete)
 
 
 def _require_sums(

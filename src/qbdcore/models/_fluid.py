@@ -59,16 +59,14 @@ class FluidQueue(Model):
     def __init__(
         self, *, generator: MatrixLike, rates: ArrayLike, capacity: float | None = None
     ) -> None:
-        entries = rate_checks.square_entries("generator", generator, free_diagonal=True)
-        rate_checks.require_balanced_entries("generator", [entries], discrete=False, other_time="")
+        (moves,) = rate_checks.generator_parts({"generator": generator})
         net = checks.real_array("rates", rates).copy()
         if net.ndim != 1:
             raise ModelError(f"rates is {checks.shown(rates)}, but must be a list of numbers.")
         if not (valid := np.isfinite(net)).all():
             raise ModelError(f"{checks.first_entry('rates', net, ~valid)}, but must be finite.")
-        checks.same_length("rates", len(net), "each row of generator", entries.moves.size)
-        moves = off_diagonal(checks.real_array("generator", generator))
-        self._set(generator=moves - np.diag(entries.totals), rates=net)
+        checks.same_length("rates", len(net), "each row of generator", len(moves))
+        self._set(generator=moves, rates=net)
         is_bounded = capacity is not None and not (
             isinstance(capacity, float | str) and capacity in (np.inf, "Infinity")
         )
@@ -99,8 +97,9 @@ class FluidQueue(Model):
                 f"phases {shares.argmax()} and {others[0].argmax()} never lead to each other, so "
                 "the steady state depends on the start. Join them by a move."
             )
-        signs = np.sign(self.rates)
-        order = np.concatenate([np.flatnonzero((signs == x) & (shares > 0)) for x in (-1, 1, 0)])
+        # The falling phases, the rising ones, and the others; without those that do not recur.
+        ranks = np.where(shares > 0, (self.rates >= 0) + 1 * (self.rates == 0), 3)
+        order = ranks.argsort(kind="stable")[: np.count_nonzero(shares)]
         rates, shares = self.rates[order], shares[order]
         filling, draining = (float(shares @ np.maximum(x, 0)) for x in (rates, -rates))
         if not filling + draining:

@@ -11,13 +11,14 @@ import numpy as np
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.sparse_rates import SparseRates, shown_matrix
+from qbdcore._numerics.sparse_rates import SparseRates, off_diagonal, shown_matrix
+from qbdcore._numerics.stationary import anchored_at_last
 from qbdcore._types import Floats, MatrixLike
 from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.streams._families import stream
 from qbdcore.streams._process import ArrivalProcess
-from qbdcore.streams._stream import Stream, checked_rates, process_of, stream_of
+from qbdcore.streams._stream import Stream, process_of, stream_of
 
 
 class MarkedProcess(NamedTuple):
@@ -109,8 +110,10 @@ class MarkedMAP(Value):
         if not isinstance(arrivals, Sequence | np.ndarray) or not len(arrivals):
             raise ModelError(f"arrivals is {checks.shown(arrivals)}, but must list matrices.")
         named = {f"arrivals[{k}]": matrix for k, matrix in enumerate(arrivals)}
-        silent, *marks = checked_rates(D0, named, "D0 and the arrivals")
-        stationary = ArrivalProcess.solved([silent, SparseRates.total(marks)]).stationary
+        quiet, *arriving = rate_checks.generator_parts({"D0": D0} | named)
+        silent, *marks = map(SparseRates.from_dense, [off_diagonal(quiet), *arriving])
+        if (stationary := anchored_at_last(sum(arriving, quiet))) is None:
+            stationary = ArrivalProcess.solved([silent, SparseRates.total(marks)]).stationary
         self._define(MarkedProcess(silent, marks, stationary))
 
     def _define(self, process: MarkedProcess) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, rate_checks
-from qbdcore._numerics.sparse_rates import SparseRates, shown_matrix
+from qbdcore._numerics.sparse_rates import shown_matrix
 from qbdcore._types import MatrixLike
 from qbdcore._value import Value
 from qbdcore.distributions._phase_type import PhaseType, chain_of, phase_type
@@ -234,18 +234,13 @@ class Poisson(MAP):
 
 
 def _checked(D0: MatrixLike, batches: dict[str, Any], name: str, sparse: bool) -> ArrivalProcess:
-    return ArrivalProcess.solved(checked_rates(D0, batches, name), sparse)
-
-
-def checked_rates(D0: MatrixLike, batches: dict[str, Any], name: str) -> list[SparseRates]:
-    """D0 without its diagonal, and then the others, if together they make a generator."""
     parts = [rate_checks.square_entries("D0", D0, free_diagonal=True)]
     for key, batch in batches.items():
         parts.append(rate_checks.square_entries(key, batch, free_diagonal=False))
         if (shape := parts[-1].moves.shape) != (wanted := parts[0].moves.shape):
             raise ModelError(f"{key} has shape {shape}, but must have {wanted}, like D0.")
     rate_checks.require_balanced_entries(name, parts, discrete=False, other_time="")
-    return [parts[0].moves, *(part.whole() for part in parts[1:])]
+    return ArrivalProcess.solved([parts[0].moves, *(part.whole() for part in parts[1:])], sparse)
 
 
 def process_of(stream: Stream) -> ArrivalProcess:

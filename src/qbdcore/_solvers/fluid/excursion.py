@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -44,8 +44,8 @@ class TransformedDuration(Duration):
     def _decay(self) -> float: ...
 
     def _inverted(self, function: Literal["pdf", "cdf", "sf"], x: Floats) -> Floats:
-        def transform(s: Complexes) -> Complexes:
-            density, tail = self._transforms(s)
+        def transform(precision: type, s: Complexes) -> Complexes:
+            density, tail = self._transforms(s.astype(precision))
             return tail if function == "sf" else density / s if function == "cdf" else density
 
         values, mass = np.zeros(len(x)), self._split[1]
@@ -55,15 +55,19 @@ class TransformedDuration(Duration):
         for i, t in enumerate(np.maximum(x, _INSTANT * self._scale).tolist()):
             if not (fall := math.exp(-decay * t)):
                 continue
-            values[i], error = invert(
-                transform,
-                t,
-                known=self._split[0] * (function == "cdf"),
-                decay=decay,
-                least=least * fall,
-                most_terms=_MOST_TERMS,
-                tolerance=_SOUGHT,
-            )
+            # Doubles fall short where the fluid hardly drifts.
+            for precision in (np.complex128, np.clongdouble):
+                values[i], error = invert(
+                    partial(transform, precision),
+                    t,
+                    known=self._split[0] * (function == "cdf"),
+                    decay=decay,
+                    least=least * fall,
+                    most_terms=_MOST_TERMS,
+                    tolerance=_SOUGHT,
+                )
+                if error <= 10 * _SOUGHT:
+                    break
             if not error <= _ACCEPTED:
                 raise ConvergenceError(
                     f"inverting the transform of this {self._name} at {t:.6g} leaves a relative "
@@ -128,7 +132,7 @@ class _WithPhases(TransformedDuration):
 
     def _transforms(self, s: Complexes) -> tuple[Complexes, Complexes]:
         (initial, generator, exits), same = self._phases, np.eye(len(self._phases[0]))
-        times = np.array([np.linalg.solve(x * same - generator.T, initial) for x in s])
+        times = np.array([_solve(x * same - generator.T, initial) for x in s])
         density, tail = self._first._transforms(s)
         whole = self._first._split[0] + density
         return (
@@ -189,9 +193,10 @@ class Excursion(NamedTuple):
 
     def transforms(self, s: Complexes, tilt: float) -> tuple[Complexes, Complexes]:
         """Of the density and of the tail. The latter flows into a phase that falls for ever."""
-        generator, rates = np.pad(self.generator, (1, 0)), np.append(-1, self.rates)
+        generator, rates = np.pad(self.moves, (1, 0)).astype(s.dtype), np.append(-1, self.rates)
+        generator -= np.diag(generator.sum(axis=1))
         generator[1:, 0], rates[0] = self.clock, self.rates.min()
-        generator += np.diag(tilt * rates)
+        generator += np.diag(tilt * rates.astype(s.dtype))
         clock = np.diag(np.append(0, self.clock))
         batches = np.array_split(s, min(len(s), 1 + len(s) * generator.size // _BATCH_ENTRIES))
         ends = np.vstack(
@@ -211,13 +216,22 @@ class Excursion(NamedTuple):
         return np.asarray((self.start @ psi[:: order + 1]).reshape(-1, order + 1).sum(axis=0))
 
 
+def _solve(a: Complexes, b: Complexes) -> Complexes:
+    """In extended precision too, by refining what LAPACK finds in doubles."""
+    if a.dtype in (np.float64, np.complex128):
+        return np.linalg.solve(a, b)
+    inverse = np.linalg.inv(a.astype(complex))
+    found = inverse @ b.astype(a.dtype)
+    return np.asarray(found + inverse @ (b - a @ found))
+
+
 def _psi(generators: Complexes, rates: Floats, capacity: float | None) -> Complexes:
     """For each of a stack of matrices in the place of the generator."""
     falls, size = int((rates < 0).sum()), int(np.count_nonzero(rates))
     down, up, moving, still = slice(falls), slice(falls, size), slice(size), slice(size, None)
     t = generators[:, moving, moving]
     if size < len(rates):
-        resting = np.linalg.solve(-generators[:, still, still], generators[:, still, moving])
+        resting = _solve(-generators[:, still, still], generators[:, still, moving])
         t = t + generators[:, moving, still] @ resting
     t = t / np.abs(rates[moving, None])
     pace = np.abs(t.diagonal(axis1=1, axis2=2)).max(axis=1)[:, None, None]
@@ -226,19 +240,19 @@ def _psi(generators: Complexes, rates: Floats, capacity: float | None) -> Comple
     if capacity is not None:
         steps = max(0, math.frexp(capacity * pace.max())[1]) + 1
         half = _exact_half(t * math.ldexp(capacity, -steps), np.sign(rates[moving]))
-    exits = np.linalg.solve(same - half, same + half)
+    exits = _solve(same - half, same + half)
     sinks, turns, psi, climbs = (exits[:, a, b] for a in (down, up) for b in (down, up))
     for _ in range(steps):
-        if np.abs(sinks).max() * np.abs(climbs).max() < 1e-18:
+        if np.abs(sinks).max() * np.abs(climbs).max() < 1e-20:
             return np.asarray(psi)
-        loops = np.linalg.inv(same[down, down] - turns @ psi)
+        loops = _solve(same[down, down] - turns @ psi, same[None, down, down])
         through, turned, bounced = loops @ sinks, loops @ (turns @ climbs), climbs @ psi
         psi, climbs = psi + bounced @ through, climbs @ climbs + bounced @ turned
         sinks, turns = sinks @ through, turns + sinks @ turned
     if capacity is None:
         raise not_converged("doubling", "the transform of an excursion did not settle")
-    full = np.linalg.solve(-t[:, up, up], t[:, up, down])
-    escapes = np.linalg.solve(same[down, down] - turns @ full, sinks)
+    full = _solve(-t[:, up, up], t[:, up, down])
+    escapes = _solve(same[down, down] - turns @ full, sinks)
     return np.asarray(psi + climbs @ full @ escapes)
 
 
@@ -251,8 +265,8 @@ def _exact_half(t: Complexes, signs: Floats) -> Complexes:
     half, same = signs[:, None] * t / 2, np.eye(len(signs))
     square, fraction = half @ half, 19 * same
     for odd in range(17, 0, -2):
-        fraction = odd * same + np.linalg.solve(fraction, square)
-    return np.asarray(signs[:, None] * np.linalg.solve(fraction, half))
+        fraction = odd * same + _solve(fraction, square)
+    return np.asarray(signs[:, None] * _solve(fraction, half))
 
 
 class ExcursionTime(TransformedDuration):

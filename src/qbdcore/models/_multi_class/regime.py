@@ -19,7 +19,7 @@ from qbdcore._numerics.sparse_rates import SparseRates
 from qbdcore._solvers.classes.system import FCFS, PREEMPTIVE, ClassSystem
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._families import Exponential
-from qbdcore.models._multi_class.chain import ClassChain, ChainLayout, class_chain, flows_into
+from qbdcore.models._multi_class.chain import ChainLayout, ClassChain, class_chain, flows_into
 from qbdcore.models._multi_class.steady import SolvedChain
 from qbdcore.models._multi_class.tagged import FollowedCustomer
 from qbdcore.models._timeline.regime import IN_LINE, SERVED, Line, Regime, line_of, resized

@@ -21,7 +21,7 @@ from qbdcore.distributions._absorbing_chain import no_time
 from qbdcore.distributions._count import Count
 from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._phase_type import phase_type
-from qbdcore.models._multi_class.chain import MEND, ClassChain, ChainLayout, class_chain, flows_into
+from qbdcore.models._multi_class.chain import MEND, ChainLayout, ClassChain, class_chain, flows_into
 from qbdcore.models._multi_class.tagged import FollowedCustomer
 
 # A capacity is not cut short if its chain is this small, so that a tiny loss keeps its digits.
