@@ -76,8 +76,8 @@ class ChainLayout(NamedTuple):
 class Move(NamedTuple):
     """An event of the system. One customer leaves the `line`, if there is one, by the `outcome`.
 
-    It is any one `among` so many from the place `first` on, with equal chances. By REQUEUE, one returns
-    to the head of the line instead.
+    It is any one `among` so many from the place `first` on, with equal chances. By REQUEUE,
+    one returns to the head of the line instead.
     """
 
     rates: SparseRates

@@ -25,7 +25,7 @@ from qbdcore.models._multi_class.tagged import FollowedCustomer
 from qbdcore.models._timeline.regime import IN_LINE, SERVED, Line, Regime, line_of, resized
 
 # A usual length of all lines together, and the products that a state's step is worth.
-_HEIGHT, _STEP_COST = 40, 400
+_HEIGHT, _STEP_COST = 40, 150
 _EXACT = ChainLayout(())
 
 

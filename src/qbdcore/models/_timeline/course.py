@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import count, pairwise
+from itertools import count
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
-from qbdcore._errors import ConvergenceError, ModelError
+from qbdcore._errors import ModelError
 from qbdcore._types import Floats
-from qbdcore.models._timeline.passage import Passage, Stages, top_for
+from qbdcore.models._timeline.passage import IntervalPassage, Stages, top_for
+from qbdcore.models._timeline.period import fixed_point, never_settles
 from qbdcore.models._timeline.regime import GAVE_UP, Regime, resized
 
-_MOST_ROUNDS, _KRYLOV_SIZE = 30, 300
+_MOST_ROUNDS = 30
 
 
 class Course:
@@ -27,12 +27,12 @@ class Course:
         regimes: Sequence[Regime],
         lengths: Sequence[float],
         start: str | int,
-        earlier: Sequence[Passage | None] = (),
+        earlier: Sequence[IntervalPassage | None] = (),
     ) -> None:
         self.stages, self.regimes, self.lengths, self.start = stages, regimes, lengths, start
         self.is_periodic, self.residual = start == "periodic", 0.0
         self._earlier = list(earlier) or [None] * len(regimes)
-        self._passages: list[Passage] = []
+        self._passages: list[IntervalPassage] = []
 
     def changed(self, interval: int, regime: Regime) -> Course:
         regimes = [*self.regimes[:interval], regime, *self.regimes[interval + 1 :]]
@@ -42,7 +42,7 @@ class Course:
             course._passages = self._passages[:interval]
         return course
 
-    def __getitem__(self, interval: int) -> Passage:
+    def __getitem__(self, interval: int) -> IntervalPassage:
         if not self._passages and self.is_periodic:
             self._find_period()
         elif not self._passages:
@@ -60,18 +60,18 @@ class Course:
     @cached_property
     def strands(self) -> bool:
         """Whether somebody may be left waiting with no server to come, and never give up."""
-        if not all(x.closed for x in (self.regimes if self.is_periodic else self.regimes[-1:])):
+        lasting = self.regimes if self.is_periodic else self.regimes[-1:]
+        if not all(x.closed for x in lasting):
+            return False
+        stages = [self.stages(x, top_for(x, 8, 0)) for x in lasting]
+        if all(
+            any((x.line(part)[0].moves.columns == GAVE_UP).any() for x in stages)
+            for part in range(lasting[0].classes) or [None]
+        ):
             return False
         last = self[len(self.regimes) - 1]
-        chain = last.stage.chain
-        if last.end @ chain.counts["waiting"].repeat(chain.source.phases) <= self.stages.tolerance:
-            return False
-        parts = range(last.regime.classes) or [None]
-        passages = self._passages if self.is_periodic else [last]
-        return not all(
-            any((x.stage.line(part)[0].moves.columns == GAVE_UP).any() for x in passages)
-            for part in parts
-        )
+        waiting = last.stage.chain.counts["waiting"].repeat(last.stage.chain.source.phases)
+        return bool(last.end @ waiting > self.stages.tolerance)
 
     def _add(self, top: int, start: Floats) -> None:
         i = len(self._passages)
@@ -81,20 +81,25 @@ class Course:
             and passage.regime is regime
             and _distance(passage.start, start) <= self.stages.tolerance / 2
         ):
-            passage = Passage(self.stages, regime, top, start, self.lengths[i])
+            passage = IntervalPassage(self.stages, regime, top, start, self.lengths[i])
         self._passages.append(passage)
 
     def _extend(self, stop: int) -> None:
-        for regime in self.regimes[len(self._passages) : stop]:
-            self._add(*self._state_after(self._passages[-1], regime))
+        for i in range(len(self._passages), stop):
+            before, earlier, regime = self._passages[-1], self._earlier[i], self.regimes[i]
+            if earlier and earlier.regime is regime and earlier.follows is before.end:
+                self._passages.append(earlier)
+            else:
+                self._add(*self._state_after(before, regime))
+                self._passages[-1].follows = before.end
 
-    def _state_after(self, passage: Passage, regime: Regime) -> tuple[int, Floats]:
+    def _state_after(self, passage: IntervalPassage, regime: Regime) -> tuple[int, Floats]:
         top = passage.top_after(regime)
         return top, self.stages.carried(passage.end, passage.stage, self.stages(regime, top))
 
     def _first_state(self) -> tuple[int, Floats]:
         regime = self.regimes[0]
-        if self.start == "steady" and not regime.silent:
+        if self.start == "steady" and not (regime.silent and regime.can_close):
             top, state = regime.steady(self.stages.neglect)
             return max(top, top_for(regime, 8, 0)), state
         present = self.start if isinstance(self.start, int) else 0
@@ -113,7 +118,7 @@ class Course:
         return top, np.outer(shares, chain.source.stationary).ravel()
 
     def _find_period(self) -> None:
-        """A day that forgets its start needs only to be run again. Another is solved by GMRES."""
+        """A day that forgets its start needs only to be run again. Another is a fixed point."""
         first, last = self.regimes[0], self._earlier[-1]
         first.require_stable(
             list(zip(self.regimes, self.lengths, strict=True)), self.stages.shift_end
@@ -131,35 +136,9 @@ class Course:
                 self.residual = residual
                 return
             if residual > before / 100:
-                top, state, residual = *self._fixed_point(), 0.0
+                top, state, residual = self._passages[0].top, fixed_point(self._passages), 0.0
         self._passages = []
-        raise ConvergenceError(
-            f"after {_MOST_ROUNDS} rounds a period still does not end as it starts. It may have "
-            'more work than it can do: add servers, or use start="empty".'
-        )
-
-    def _fixed_point(self) -> tuple[int, Floats]:
-        """Of the period with its present cuts. What they lose goes back to the latest start."""
-        stages, guess = [x.stage for x in self._passages], self._passages[0].start
-
-        def after_a_period(vector: Floats) -> Floats:
-            changes = pairwise([*stages, stages[0]])
-            for (stage, following), length in zip(changes, self.lengths, strict=True):
-                vector = self.stages.carried(
-                    stage.steps.advance(vector, length)[0], stage, following
-                )
-            return vector
-
-        def excess(vector: Floats) -> Floats:
-            # The window that follows the mass knows no signs.
-            moved = after_a_period(np.maximum(vector, 0)) - after_a_period(np.maximum(-vector, 0))
-            return np.asarray(vector - moved + moved.sum() * guess)
-
-        operator = LinearOperator((len(guess), len(guess)), excess, dtype=float)
-        enough = self.stages.tolerance / (10 * math.sqrt(len(guess)))
-        found = gmres(operator, guess, guess, rtol=0, atol=enough, restart=_KRYLOV_SIZE, maxiter=2)
-        state = np.maximum(found[0], 0)
-        return self._passages[0].top, state / state.sum()
+        raise never_settles()
 
 
 def _distance(first: Floats, second: Floats) -> float:

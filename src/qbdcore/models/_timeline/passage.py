@@ -33,7 +33,6 @@ class Stage:
 
     def line(self, part: int | None) -> tuple[Line, Uniformised]:
         if part not in self._lines:
-            self.regime.require_waits()
             line = self.regime.line(self.chain, self.arrivals(part)[0], part)
             self._lines[part] = line, Uniformised(line.moves, self._neglect)
         return self._lines[part]
@@ -59,10 +58,10 @@ class Stages:
         return Stages, (self.shift_end, self.tolerance)
 
     def carried(self, vector: Floats, stage: Stage, following: Stage) -> Floats:
-        """The whole chain's distribution, just after a change."""
+        """The whole chain's distribution just after a change; or a column for each of several."""
         rows = vector.reshape(stage.chain.size, -1)
         rows = stage.regime.carry(rows, following.regime, self.shift_end)
-        return resized(rows, following.chain.size).ravel()
+        return resized(rows, following.chain.size).reshape(-1, *vector.shape[1:])
 
 
 def top_for(regime: Regime, height: float, highest: int) -> int:
@@ -71,7 +70,7 @@ def top_for(regime: Regime, height: float, highest: int) -> int:
     return int(min(top, max(regime.description.last or math.inf, highest)))
 
 
-class Passage:
+class IntervalPassage:
     """The whole chain's distribution at the `start` and the `end`, and the time `spent` in each
     state. `lost` bounds the sum of the errors that the interval adds to the probabilities.
     """
@@ -82,6 +81,7 @@ class Passage:
         self.stages, self.regime, self.length = stages, regime, length
         self.known: dict[Any, Any] = {}  # what has been found about its customers
         self.followed_for = 0  # the most intervals, from this one on, that any of that took
+        self.follows: Floats | None = None  # an `end` that is known to lead to its `start`
         description, allowed = regime.description, stages.tolerance / 2
         while True:
             self.top, stage = top, stages(regime, top)
