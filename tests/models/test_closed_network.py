@@ -33,6 +33,7 @@ def enumerated(demands, population, servers):
 def test_a_random_network_is_its_enumerated_chain(seed):
     rng = np.random.default_rng(seed)
     times, population, servers = rng.uniform(0.1, 2, (3, 4)), [3, 1, 2], rng.integers(1, 4, 3)
+    servers = servers if seed % 3 else [1, math.inf, 1]
     times[rng.integers(3), rng.integers(1, 4)] = 0
     states, shares = enumerated(times, population, [math.inf, *servers])
     found = qc.ClosedNetwork(
@@ -45,6 +46,7 @@ def test_a_random_network_is_its_enumerated_chain(seed):
     for i, station in enumerate(found.stations):
         present = states[:, :, i + 1].sum(axis=1)
         close(station.customers.pmf(range(7)), np.bincount(present, shares, 7), 1e-11)
+        close(station.customers.mean(), shares @ present, 1e-11)
         close(station.utilization, shares @ np.minimum(present / servers[i], 1), 1e-11)
 
 

@@ -1,4 +1,4 @@
-"""Convolution on the lattice of populations of a closed network.
+"""Convolution and mean value analysis on the lattice of populations of a closed network.
 
 The normalising constants of 10,000 users span far more than the doubles do, so each has an exponent
 of its own. An array has a row for each population, in C order: a mantissa, and that exponent in
@@ -154,3 +154,34 @@ cdef class Lattice:
                 weights[present] += weight
                 self.advance(&place[0])
         return weights.base, means.base
+
+    def mean_values(
+        self, const double[:, ::1] demands, const double[::1] times, const double[::1] queues
+    ):
+        """Each class's residence times, by mean value analysis.
+
+        `queues` is 1 for a station of one server, and 0 for one with a server for everybody.
+        """
+        cdef Py_ssize_t stations = demands.shape[1], ring = 1
+        while ring <= self.strides[0]:  # no population looks further back
+            ring *= 2
+        cdef double[:, ::1] present = np.zeros((ring, stations))
+        cdef double[:, ::1] stays = np.zeros((self.classes, stations))
+        cdef Py_ssize_t[::1] place = self.place.copy()
+        cdef Py_ssize_t n, r, i
+        cdef double cycle, throughput
+        cdef double *seen
+        cdef double *now
+        with nogil:
+            for n in range(1, self.size):
+                self.advance(&place[0])
+                now = &present[n & (ring - 1), 0]
+                for r in range(self.classes):
+                    seen, cycle = &present[(n - self.strides[r]) & (ring - 1), 0], times[r]
+                    for i in range(stations):
+                        stays[r, i] = demands[r, i] * (1 + queues[i] * seen[i])
+                        cycle += stays[r, i]
+                    throughput = place[r] / cycle
+                    for i in range(stations):
+                        now[i] = (now[i] if r else 0) + throughput * stays[r, i]
+        return stays.base

@@ -1,7 +1,7 @@
 """A fixed population of users who think, and then visit stations."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,15 +12,18 @@ from qbdcore._errors import ModelError, TooLargeError
 from qbdcore._numerics import checks
 from qbdcore._numerics.memory import counted, fits, require_memory
 from qbdcore._solution import Solution
-from qbdcore._solvers.closed.convolution import ClosedLoad, Convolution
+from qbdcore._solvers.closed.convolution import ClosedLoad, Convolution, MeanValues
 from qbdcore._solvers.closed.linearizer import Linearizer
 from qbdcore._types import Floats
-from qbdcore.distributions._count import Count, listed_count
+from qbdcore.distributions._count import Count
+from qbdcore.distributions._deferred import deferred_count
 
 # Multiplications: some seconds, and some minutes.
 _QUICK, _LONGEST = 2e9, 1e11
 # The kernel's exponents come in steps a little wider than this.
 _WIDEST_RATIO = 1e60
+
+_Found = Convolution | MeanValues | Linearizer
 
 
 class ClosedNetwork(Model):
@@ -139,7 +142,8 @@ class ClosedNetwork(Model):
                 )
             require_memory(size, "the convolution", mend)
         is_exact = method == "convolution" or (method == "auto" and work <= _QUICK and fits(size))
-        found = Convolution(load) if is_exact else Linearizer(load)
+        exact = Convolution if method == "convolution" or load.has_pools else MeanValues
+        found: _Found = exact(load) if is_exact else Linearizer(load)
 
         throughput, classes = float(found.throughputs.sum()), [_IDLE_CLASS] * len(users)
         for k, rate, means in zip(
@@ -187,17 +191,18 @@ class ClosedStation(Solution):
     """
 
     _measures = ("customers", "utilization", "residence_time")
-    _found: Convolution | Linearizer
+    _found: _Found
     _station: int
 
-    def __init__(self, found: Convolution | Linearizer, station: int, utilization: float) -> None:
+    def __init__(self, found: _Found, station: int, utilization: float) -> None:
         self._set(_found=found, _station=station, utilization=utilization)
         self._set(residence_time=float(found.means[:, station].sum() / found.throughputs.sum()))
 
     @cached_property
     def customers(self) -> Count:
         """The number present at a random time, of all classes."""
-        return listed_count(self._found.distribution(self._station))
+        mean = float(self._found.means[:, self._station].sum())
+        return deferred_count(mean, partial(self._found.distribution, self._station))
 
 
 def _users(name: str, value: object) -> int:

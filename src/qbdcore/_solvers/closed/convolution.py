@@ -1,7 +1,8 @@
 """The exact measures of a closed network, by Buzen's convolution.
 
 A station's distribution comes from the constants of the network without it. Mean value analysis
-gets its chance of being empty by a subtraction instead, which many servers make unstable.
+gets its chance of being empty by a subtraction instead, which many servers make unstable. Without
+such stations it needs no such chance, and gives the means sooner.
 """
 
 from __future__ import annotations
@@ -27,6 +28,13 @@ class ClosedLoad(NamedTuple):
     population: Indices
     think_times: Floats
     servers: Indices
+
+    @property
+    def has_pools(self) -> bool:
+        """Whether users may wait at a station of several servers."""
+        return bool(
+            ((self.servers > 1) & (self.servers < self.population @ (self.demands > 0))).any()
+        )
 
     def cost(self) -> tuple[float, float]:
         """The bytes and the multiplications of the convolution."""
@@ -84,3 +92,23 @@ class Convolution:
         for i in stations:
             constants = lattice.with_station(constants, self._demands[i], self._load.servers[i])
         return constants
+
+
+class MeanValues:
+    """With the attributes of `Convolution`, by Reiser and Lavenberg's analysis."""
+
+    def __init__(self, load: ClosedLoad) -> None:
+        self._load, (demands, population, think_times, servers) = load, load
+        lattice, queues = Lattice(population.tolist()), (servers == 1).astype(float)
+        stays = lattice.mean_values(np.ascontiguousarray(demands), think_times, queues)
+        self.throughputs: Floats = population / (think_times + stays.sum(axis=1))
+        self.means: Floats = self.throughputs[:, None] * stays
+        overload = float((self.throughputs @ demands / servers).max()) - 1
+        self.accuracy = audited("mean_value_analysis", max(overload, 0))
+
+    @cached_property
+    def _convolution(self) -> Convolution:
+        return Convolution(self._load)
+
+    def distribution(self, station: int) -> Floats:
+        return self._convolution.distribution(station)

@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,7 +59,7 @@ class ChainLayout(NamedTuple):
                 if len(lines) * cut > 1e8:
                     return math.inf
                 lengths = np.arange(min(cut, top) + 1)
-                ways = np.ones(len(lengths))
+                ways: Any = np.ones(len(lengths))
                 if system.discipline == PREEMPTIVE:
                     ways = float(size) ** np.minimum(lengths, c)
                 elif system.discipline == FCFS and self.line_patience is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -63,7 +64,11 @@ def _solved(system: ClassSystem, method: str, tolerance: float) -> list[ClassMea
     if system.discipline != PREEMPTIVE or system.capacity is not None or is_single:
         return _together(system, method, tolerance)
     # No class is affected by those below it.
-    return [_together(system.highest(k + 1), method, tolerance)[-1] for k in system.answered]
+    upper = [
+        replace(system.highest(1), discipline=FCFS),
+        *map(system.highest, range(2, system.size + 1)),
+    ]
+    return [_together(each, method, tolerance)[-1] for each in upper]
 
 
 def _together(system: ClassSystem, method: str, tolerance: float) -> list[ClassMeasures]:

@@ -16,8 +16,8 @@ from qbdcore._solvers.classes.workload import ClearedClass, at_one_server
 from qbdcore._solvers.map_ph_c import MapPhC
 from qbdcore._types import Floats
 from qbdcore.distributions._count import Count
+from qbdcore.distributions._deferred import deferred_count
 from qbdcore.distributions._duration import Duration
-from qbdcore.distributions._parts import CountPart, FinitePart
 from qbdcore.distributions._phase_type import chain_of
 from qbdcore.models._priority.model import PriorityQueue
 
@@ -113,34 +113,17 @@ class CountedApart(ClassMeasures):
 
     @cached_property
     def customers(self) -> Count:  # type: ignore[override]
-        return Count([_FromChain(self.admitted * self.mean_sojourn, self._chain, self.k)])
+        return deferred_count(self.admitted * self.mean_sojourn, self._listed)
 
-
-class _FromChain(CountPart):
-    """A count whose mean is known. All else must wait for a chain."""
-
-    def __init__(self, mean: float, chain: Later, k: int) -> None:
-        self._mean, self._chain, self._k, self.mass = mean, chain, k, 1.0
-
-    @cached_property
-    def _count(self) -> Count:
+    def _listed(self) -> Floats:
         try:
-            return cast(Count, self._chain.solution[self._k].customers)
+            count = self._chain.solution[self.k].customers
         except TooLargeError:
             raise TooLargeError(
                 "the exact distribution of a class's customers needs too large a chain. Ask for "
                 'its mean or for waiting, or solve with method="approximation".'
             ) from None
-
-    def table(self, steps: Floats) -> Floats:
-        count = self._count
-        return np.column_stack([count.pmf(steps), count.cdf(steps), count.sf(steps)])
-
-    def moment(self, order: int, origin: float, unit: float) -> float:
-        if order == 1:
-            return (origin + self._mean) / unit
-        steps = np.arange(self._count.isf(0) + 1)
-        return FinitePart(self._count.pmf(steps)).moment(order, origin, unit)
+        return np.asarray(count.pmf(np.arange(count.isf(0) + 1)))
 
 
 class HandedOver(ClassMeasures):

@@ -25,7 +25,7 @@ from qbdcore.models._multi_class.chain import MEND, ChainLayout, ClassChain, cla
 from qbdcore.models._multi_class.tagged import FollowedCustomer
 
 # A capacity is not cut short if its chain is this small, so that a tiny loss keeps its digits.
-_FEW_STATES = 30_000
+_FEW_STATES, _FINE_TOLERANCE = 100_000, 1e-8
 _SHORTEST_CUT, _LONGEST_CUT = 8, 2**21
 # The guess at the load of a class that is stable only because higher ones give up.
 _HEAVY = 0.9
@@ -53,7 +53,7 @@ def states_needed(system: ClassSystem, tolerance: float) -> float:
 def with_first_cuts(system: ClassSystem, layout: ChainLayout, tolerance: float) -> ChainLayout:
     """As far as lone birth-death queues would get."""
     lines, most = 1 if system.discipline == FCFS else system.size, room(system)
-    if most < math.inf:
+    if most < math.inf and tolerance < _FINE_TOLERANCE:
         whole = layout._replace(cuts=(int(most),) * (lines + 1))
         if whole.states(system) <= _FEW_STATES:
             return whole

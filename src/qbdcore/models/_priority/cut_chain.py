@@ -29,8 +29,8 @@ from qbdcore._solvers.priority.classes import PriorityRates
 from qbdcore._solvers.priority.layers import Cost, Shape
 from qbdcore._solvers.priority.one_server import OneServer
 from qbdcore._types import Floats, Indices
+from qbdcore.distributions._duration import Duration
 from qbdcore.distributions._families import Exponential
-from qbdcore.distributions._phase_type import PhaseType
 
 # The steady state of a chain of this many states takes minutes.
 _MOST_STATES = 3e6
@@ -84,7 +84,7 @@ def _joint(chain: EventChain, shape: Shape, probabilities: Floats) -> Floats:
     return np.bincount(cells, probabilities, math.prod(shape)).astype(float).reshape(shape)
 
 
-def class_durations(solver: PrioritySolver, k: int) -> tuple[PhaseType, PhaseType]:
+def class_durations(solver: PrioritySolver, k: int) -> tuple[Duration, Duration]:
     """The wait and the sojourn of class k, by following a customer through the solver's box.
 
     Of the later arrivals, only the higher classes matter. Under preemption, k is the lowest class.
