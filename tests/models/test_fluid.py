@@ -68,6 +68,13 @@ def test_a_level_without_drift_is_uniform_between_its_atoms():
     close(level.ppf([0.1, 0.5, 0.9, 1]), [0, 1.5, 3, 3], 1e-10)
 
 
+def test_a_vast_buffer_that_fills_is_the_mirror_of_one_that_drains():
+    generator = [[-1, 1], [3, -3]]
+    room = qc.FluidQueue(generator=generator, rates=[1, -4]).solve().level
+    level = qc.FluidQueue(generator=generator, rates=[-1, 4], capacity=1e9).solve().level
+    close([level.std(), level.cdf(1e9 - 8)], [room.std(), room.sf(8)], 1e-9)
+
+
 @pytest.mark.parametrize("capacity", [None, 300])
 def test_the_busy_period_is_twice_that_of_mm1(capacity):
     model = qc.FluidQueue(generator=[[-1, 1], [3, -3]], rates=[-1, 1], capacity=capacity)

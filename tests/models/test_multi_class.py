@@ -1,5 +1,7 @@
 """Several classes at one pool of servers."""
 
+import pickle
+
 import numpy as np
 import pytest
 from class_oracle import Enumerated
@@ -150,6 +152,16 @@ def test_each_shortcut_agrees_with_the_chain(discipline, means, patience):
             close(read(found), read(expected), 1e-7)
 
 
+def test_a_wait_behind_a_nearly_full_load_keeps_its_digits_and_survives_a_pickle():
+    rates, twin = [0.999, 0.0009], qc.HyperExponential([0.5, 0.5], [1, 1])
+    found, expected = (
+        poisson_queue(rates, [1, x], discipline="priority").solve() for x in (twin, 1)
+    )
+    found.classes[1].wait.var()
+    wait = pickle.loads(pickle.dumps(found)).classes[1].wait
+    close(wait.sf(5e7), expected.classes[1].wait.sf(5e7), 1e-7)
+
+
 def test_alike_services_at_many_servers_have_cobhams_waits():
     solution = poisson_queue([15, 15, 15], [1, 1, 1], servers=50, discipline="priority").solve()
     delayed = qc.Queue(arrivals=qc.Poisson(45), service=ONE, servers=50).solve().delay_probability
@@ -167,9 +179,9 @@ def test_an_approximation_says_so_and_is_near_the_exact_answer(discipline, patie
     model = poisson_queue(
         [1.5, 1.2], [0.7, 1.5], servers=4, discipline=discipline, patience=patience
     )
-    rough, exact = model.solve("approximation"), model.solve(tol=1e-6)
+    rough, exact = model.solve("approximation"), model.solve(tol=1e-5)
     assert (exact.accuracy.exact, rough.accuracy.exact) == (True, False)
-    assert "An approximation" in repr(rough)
+    assert "too large" in rough.accuracy.note
     for read in (lambda x: x.wait.mean(), lambda x: x.mean_sojourn, lambda x: x.customers.mean()):
         close(list(map(read, rough.classes)), list(map(read, exact.classes)), 0.15)
 

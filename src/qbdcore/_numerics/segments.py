@@ -121,7 +121,7 @@ def _descend(segment: Segment, flows: Floats, levels: Floats) -> tuple[Floats, F
         is_up = levels >= lower.length
         others[:, 0] += is_up * matmul(low, lower.times)
         others[:, 1] += ~is_up * matmul(high, upper.times)
-        flows, levels = np.where(is_up[:, None], high, low), levels - is_up * lower.length
+        flows, levels = np.where(is_up[:, None], high, low), levels - is_up * float(lower.length)
         if lower is not upper:
             for half, chosen in ((lower, ~is_up), (upper, is_up)):
                 flows[chosen], inner = _descend(half, flows[chosen], levels[chosen])
