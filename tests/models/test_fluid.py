@@ -71,8 +71,8 @@ def test_a_level_without_drift_is_uniform_between_its_atoms():
 def test_a_vast_buffer_that_fills_is_the_mirror_of_one_that_drains():
     generator = [[-1, 1], [3, -3]]
     room = qc.FluidQueue(generator=generator, rates=[1, -4]).solve().level
-    level = qc.FluidQueue(generator=generator, rates=[-1, 4], capacity=1e9).solve().level
-    close([level.std(), level.cdf(1e9 - 8)], [room.std(), room.sf(8)], 1e-9)
+    level = qc.FluidQueue(generator=generator, rates=[-1, 4], capacity=2**30).solve().level
+    close([level.std(), level.cdf(2**30 - 8)], [room.std(), room.sf(8)], 1e-9)
 
 
 @pytest.mark.parametrize("capacity", [None, 300])
