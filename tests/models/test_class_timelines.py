@@ -24,6 +24,7 @@ def test_a_steady_timeline_has_the_steady_state_of_each_class(discipline):
         discipline=discipline,
     )  # fmt: skip
     day = qc.Timeline(desk, {}, lengths=[1, 2], start="steady").solve()
+    close(day.at(2).classes[1].customers.var(), desk.solve().classes[1].customers.var(), 1e-8)
     for found, expected in zip(day.classes, desk.solve().classes, strict=True):
         close(figures(found), figures(expected), 1e-8)
 

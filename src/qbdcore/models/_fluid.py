@@ -101,7 +101,7 @@ class FluidQueue(Model):
         ranks = np.where(shares > 0, (self.rates >= 0) + 1 * (self.rates == 0), 3)
         order = ranks.argsort(kind="stable")[: np.count_nonzero(shares)]
         rates, shares = self.rates[order], shares[order]
-        filling, draining = (float(shares @ np.maximum(x, 0)) for x in (rates, -rates))
+        filling, draining = (np.maximum([rates, -rates], 0) @ shares).tolist()
         if not filling + draining:
             raise ModelError(
                 "the rate is 0 in every phase that recurs, so the level stays where it is. "
@@ -114,7 +114,9 @@ class FluidQueue(Model):
                 f"the level drifts by {filling - draining:+.6g} in a unit of time. "
                 "Lower the rates, or set a capacity.",
             )
-        return FluidSolution(moves[order][:, order], rates, self.capacity, filling, draining)
+        return FluidSolution(
+            moves.take(order, 0).take(order, 1), rates, self.capacity, filling, draining
+        )
 
     def _description(self) -> NoReturn:
         raise ModelError("a fluid's level cannot be followed over time. Use solve().")

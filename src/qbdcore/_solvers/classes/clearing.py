@@ -175,6 +175,11 @@ class LaterArrivals(InfinitePart):
         before, after = tail[steps.astype(np.intp)], tail[steps.astype(np.intp) + 1]
         return np.column_stack([before - after, 1 - after, after])
 
+    def moment(self, order: int, origin: float, unit: float) -> float:
+        if order == 1:
+            return (origin + self._moments[1]) / unit
+        return super().moment(order, origin, unit)
+
     def binomial_moments(self, order: int) -> list[float]:
         if len(moments := self._moments) <= order:
             with np.errstate(over="ignore", invalid="ignore"):

@@ -50,7 +50,7 @@ def steady_level(moves: Floats, rates: Floats, capacity: float | None) -> FluidL
         among = off_diagonal(among + matmul(visits, moves[size:, :size]))
         times += visits.sum(axis=1)
     speeds = np.abs(rates[:size])
-    by_level = among / speeds[:, None], falls, times / speeds
+    by_level = np.divide(among, speeds[:, None], order="C"), falls, times / speeds
     return _unbounded(*by_level) if capacity is None else _bounded(*by_level, capacity)
 
 

@@ -17,10 +17,10 @@ from functools import cached_property
 import numpy as np
 
 from qbdcore._kernels.dense import MMatrix, matmul
+from qbdcore._kernels.fluid import after_returns, cayley
 from qbdcore._numerics.accuracy import not_converged
 from qbdcore._numerics.checks import DEFAULT_TOLERANCE
 from qbdcore._numerics.memory import counted, require_memory
-from qbdcore._numerics.sparse_rates import off_diagonal
 from qbdcore._solvers.passage.low_rank import LevelVisit, excursions
 from qbdcore._types import Floats
 
@@ -33,15 +33,9 @@ def require_fluid_room(phases: int) -> None:
     require_memory(200 * phases**2, f"a fluid of {counted(phases)} phases", "Use fewer phases.")
 
 
-def strip(moves: Floats, falls: int, rewards: Floats, width: float | None = None) -> LevelVisit:
-    """By the trapezoidal rule. `moves` has no diagonal, and `rewards` are by the unit of level."""
-    size, totals = len(moves), moves.sum(axis=1)
-    half = _STEP / totals.max() if width is None else width / 2
-    step = np.empty((size, size + 1))
-    step[:, :size], step[:, size] = half * moves, 2 * half * rewards
-    step.flat[:: size + 2] = 1 - half * totals
-    found = MMatrix(step[:, :size], np.ones(size)).solve(step)
-    return LevelVisit(found[:, :size].copy(), found[:, size].copy(), falls)
+def strip(moves: Floats, falls: int, rewards: Floats, width: float = 0) -> LevelVisit:
+    """By the trapezoidal rule, as wide as may be by default. `rewards` are by the unit of level."""
+    return LevelVisit(*cayley(moves, rewards, width, _STEP), falls)
 
 
 class Returns:
@@ -53,6 +47,8 @@ class Returns:
         From each rising phase: the probability of returning in each falling one, and of none.
     times
         From each rising phase, the mean reward until then.
+    descent, climb
+        U and K, without their diagonals.
     """
 
     def __init__(
@@ -67,19 +63,8 @@ class Returns:
             wider[1:, 1:], wider[1 : falls + 1, 0] = moves, kills
             visit = strip(wider, falls + 1, np.append(0, rewards))
         returns, _, self.times = excursions(visit, DEFAULT_TOLERANCE)
-        self.psi, self.lost = returns[:, -falls:], returns[:, 0]
-
-    @cached_property
-    def descent(self) -> Floats:
-        """U, without its diagonal."""
-        falls = self.falls
-        return off_diagonal(self.moves[:falls, :falls] + matmul(self.turning, self.psi))
-
-    @cached_property
-    def climb(self) -> Floats:
-        """K, without its diagonal."""
-        falls = self.falls
-        return off_diagonal(self.moves[falls:, falls:] + matmul(self.psi, self.turning))
+        self.psi, self.lost = np.ascontiguousarray(returns[:, -falls:]), returns[:, 0]
+        self.descent, self.climb = after_returns(moves, self.psi)
 
     @cached_property
     def ascent(self) -> tuple[Floats, Floats]:

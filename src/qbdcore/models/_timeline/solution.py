@@ -240,8 +240,12 @@ class TimelineSolution(SpanSolution):
                 self.intervals[i]._passages,
             )
             shares = [(x, x.until(offset)[0] / len(passages)) for x in passages]
-            counts = {name: _count(name, None, shares) for name in self._count_names}
-            answers.append(Solution(counts, t=time, accuracy=self.accuracy))
+            counts, *by_class = (
+                {name: _count(name, span._part, shares) for name in span._count_names}
+                for span in (self, *self.classes)
+            )
+            classes = {"classes": tuple(map(Solution, by_class))} if by_class else {}
+            answers.append(Solution({**counts, **classes}, t=time, accuracy=self.accuracy))
         return one_or_all(given, answers)
 
     def to_frame(self, within: float | None = None) -> pd.DataFrame:
