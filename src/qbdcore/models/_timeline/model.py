@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -24,7 +25,7 @@ from qbdcore.models._timeline.solution import TimelineSolution
 
 Changes = dict[str, tuple[Any, ...]]
 
-_ARRIVAL_RATES = ("arrivals.rate", "arrival_rate")
+_ARRIVAL_RATE = re.compile(r"arrivals(\.\d+)?\.rate|arrival_rate")
 _MOST_EFFORT = 6e9  # products: about ten seconds
 _SIMPLIFIED = (
     "The service is replaced by an exponential one of the same mean, since its phases would take "
@@ -206,11 +207,12 @@ class Schedule:
     def _made(self, values: dict[str, Any]) -> Regime:
         zeros = {
             name: 1
-            for name in ("servers", *_ARRIVAL_RATES)
-            if isinstance(x := values.get(name), int | float) and x == 0 and x is not False
+            for name, x in values.items()
+            if name == "servers" or _ARRIVAL_RATE.fullmatch(name)
+            if isinstance(x, int | float) and x == 0 and x is not False
         }
         model = self._template(values | zeros)
-        closed, silent = "servers" in zeros, any(name in zeros for name in _ARRIVAL_RATES)
+        closed, silent = "servers" in zeros, zeros.keys() - {"servers"}
         usual = partial(regime_of if isinstance(model, Queue) else Regime, model)
         regime: Regime = getattr(model, "_regime", usual)(closed, silent)
         return regime
@@ -256,7 +258,7 @@ def solution_of(courses: Sequence[Course], simplified: bool) -> TimelineSolution
                 )
     probed = next((x.description.probed for y in courses for x in y.regimes), "")
     is_assumed = probed and courses[0].start in ("steady", "periodic")
-    notes = [_SIMPLIFIED] * simplified
+    notes = [courses[0].regimes[0].simplification or _SIMPLIFIED] * simplified
     notes += filter(None, dict.fromkeys(x.description.note for y in courses for x in y.regimes))
     notes += [f"{probed} is assumed to let no mass gather beyond the cut."] * bool(is_assumed)
     return TimelineSolution(courses, " ".join(notes))

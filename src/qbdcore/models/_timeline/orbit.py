@@ -23,7 +23,7 @@ from qbdcore.models._timeline.regime import Line, Regime
 from qbdcore.streams._stream import Stream
 
 
-def regime_of(model: Queue, closed: bool, silent: bool) -> Regime:
+def regime_of(model: Queue, closed: bool, silent: object) -> Regime:
     """The kind that suits its servers, with an orbit if it has one."""
     is_fixed = model.servers == math.inf or isinstance(model.service, Stream)
     queue = (AnyQueueRegime if is_fixed else QueueRegime)(model, closed, silent)

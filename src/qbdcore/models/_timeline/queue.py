@@ -33,7 +33,7 @@ class AnyQueueRegime(Regime):
 
     model: Queue
 
-    def __init__(self, model: Queue, closed: bool, silent: bool) -> None:
+    def __init__(self, model: Queue, closed: bool, silent: object) -> None:
         super().__init__(model, closed, silent)
         source = model._system.source
         self.system = replace(model._system, source=source.faster(0)) if silent else model._system
@@ -91,7 +91,7 @@ class AnyQueueRegime(Regime):
 class QueueRegime(AnyQueueRegime):
     can_close = True
 
-    def __init__(self, model: Queue, closed: bool, silent: bool) -> None:
+    def __init__(self, model: Queue, closed: bool, silent: object) -> None:
         super().__init__(model, closed, silent)
         self._service = self.description.service.trimmed()
         self._is_birth_death = self._service.size == 1 and not self._service.atom

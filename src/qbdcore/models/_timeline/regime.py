@@ -13,7 +13,7 @@ from scipy.linalg import expm
 from qbdcore._engine.description import EventChain
 from qbdcore._engine.model import Model
 from qbdcore._engine.steady import steady_state
-from qbdcore._engine.tagged import drained, own_events
+from qbdcore._engine.tagged import Drained, drained, own_events
 from qbdcore._errors import ModelError
 from qbdcore._numerics.accuracy import HIGHEST_LOAD, unstable
 from qbdcore._numerics.memory import require_memory
@@ -36,15 +36,16 @@ class Regime:
     """This one suits a model whose states keep their meaning, and whose line is served in order.
 
     A model with more to say has a subclass, which its `_regime(closed, silent)` returns. It is
-    `closed` if the interval has no servers, and `silent` if it has no arrivals. The model itself
-    then has some, since its constructor asks for them.
+    `closed` if the interval has no servers, and `silent` names its arrival rates that are 0. The
+    model itself then has some, since its constructor asks for them.
     """
 
     classes = 0  # if there are any, a `part` is the number of one, and otherwise None
     can_close = False
+    simplification = ""  # what `simplified` did, if that is more than it says
 
-    def __init__(self, model: Any, closed: bool, silent: bool) -> None:
-        self.model, self.closed, self.silent = model, closed, silent
+    def __init__(self, model: Any, closed: bool, silent: object) -> None:
+        self.model, self.closed, self.silent = model, closed, bool(silent)
         self.description = model._description()
         name = type(model).__name__
         if self.description.discrete:
@@ -154,17 +155,8 @@ class Regime:
     def line(self, chain: EventChain, admitted: SparseRates, part: int | None) -> Line:
         """The system drains until nobody is waiting: the tagged customer is the last who does."""
         waiting = chain.counts["waiting"]
-        (line, gives_up), states = drained(
-            chain.events, np.zeros(chain.size), waiting > 0, own_events(chain)
-        )
-        size, ends = IN_LINE + line.size, np.column_stack([line.exits, gives_up])
-        moves = line.moves.placed(IN_LINE, IN_LINE, size)
-        moves += SparseRates.from_dense(ends).placed(IN_LINE, 0, size)
-        numbers = np.full(chain.size, SERVED)
-        numbers[states] = np.arange(IN_LINE, size)
-        shape = admitted.size, size
-        joining = SparseRates(admitted.rows, numbers[admitted.columns], admitted.values, shape)
-        return Line(moves, joining, states)
+        own = own_events(chain)
+        return line_of(drained(chain.events, np.zeros(chain.size), waiting > 0, own), admitted)
 
     def carry_line(
         self, columns: Floats, lines: tuple[Line, Line], following: Any, shift_end: str
@@ -182,6 +174,19 @@ class Regime:
         system[after] = 0
         carried[SERVED] += system.sum(axis=0)
         return carried
+
+
+def line_of(waiting: Drained, admitted: SparseRates) -> Line:
+    """From a customer's chain, and the admissions into the states that it was drained from."""
+    (line, gives_up), states = waiting
+    size, ends = IN_LINE + line.size, np.column_stack([line.exits, gives_up])
+    moves = line.moves.placed(IN_LINE, IN_LINE, size)
+    moves += SparseRates.from_dense(ends).placed(IN_LINE, 0, size)
+    numbers = np.full(admitted.shape[1], SERVED)
+    numbers[states] = np.arange(IN_LINE, size)
+    shape = admitted.size, size
+    joining = SparseRates(admitted.rows, numbers[admitted.columns], admitted.values, shape)
+    return Line(moves, joining, states)
 
 
 def require_less(offered: float, most: float, mend: str) -> None:
