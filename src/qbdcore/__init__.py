@@ -35,6 +35,7 @@ _MODULES = {
     "files._model_file": "read_model",
     "files._read_log": "read_log",
     "files._trace": "read_trace",
+    "fit._replay": "replay",
     "models._breakdown": "BreakdownQueue",
     "models._heterogeneous": "HeterogeneousQueue",
     "models._network.model": "Network",

@@ -38,6 +38,7 @@ from qbdcore.files._log import Log as Log
 from qbdcore.files._model_file import read_model as read_model
 from qbdcore.files._read_log import read_log as read_log
 from qbdcore.files._trace import read_trace as read_trace
+from qbdcore.fit._replay import replay as replay
 from qbdcore.models._breakdown import BreakdownQueue as BreakdownQueue
 from qbdcore.models._heterogeneous import HeterogeneousQueue as HeterogeneousQueue
 from qbdcore.models._network.model import Network as Network

@@ -23,6 +23,28 @@ def drift(times: Floats) -> str | None:
     )
 
 
+def work_drifts(durations: Floats) -> bool:
+    """Whether the mean of durations, in the order of arrival, has a trend."""
+    means = np.array([part.mean() for part in np.array_split(durations, _WINDOWS)])
+    return _trend(means / means.mean()) is not None
+
+
+def changed_volume(amounts: Floats) -> str | None:
+    """A warning if the later days, the rows, hold more or less than the earlier (Welch's test)."""
+    halves = np.array_split(amounts.sum(axis=1) / amounts.sum() * len(amounts), 2)
+    if len(halves[1]) < 3:
+        return None
+    earlier, later = (half.mean() for half in halves)
+    error = sum(half.var(ddof=1) / len(half) for half in halves) ** 0.5
+    if abs(later - earlier) <= max(3.5 * error, _SWING / 4):
+        return None
+    return (
+        f"The later days bring {abs(later - earlier):.0%} of a mean day "
+        f"{'more' if later > earlier else 'less'} than the earlier ones, which chance does not "
+        "explain. Fit the recent days alone, and allow for growth."
+    )
+
+
 def _trend(rates: Floats) -> str | None:
     """Bursts leave neighbouring windows unlike each other; drift does not (von Neumann's ratio)."""
     lasting = rates.var(ddof=1) - (np.diff(rates) ** 2).mean() / 2

@@ -12,7 +12,7 @@ from qbdcore._types import Floats
 
 def ascending_times(times: Any) -> Floats:
     """A new array that starts at 0. Dates become seconds."""
-    values = _numbers(times)
+    values = as_numbers(times)
     if values.ndim == 0 or values.size != max(values.shape) or values.size == 0:
         raise ModelError(f"times is {checks.shown(times)}, but must be a list of times.")
     require_memory(64 * values.size, f"fitting {values.size:,} arrivals", "Use a part of them.")
@@ -29,8 +29,15 @@ def ascending_times(times: Any) -> Floats:
     return values
 
 
-def _numbers(times: Any) -> Floats:
-    if isinstance(times, list | tuple) and times and hasattr(times[0], "tzinfo"):
+def is_dated(times: Any) -> bool:
+    if isinstance(times, list | tuple):
+        return bool(times) and hasattr(times[0], "tzinfo")
+    return getattr(getattr(times, "dtype", None), "kind", "") == "M"
+
+
+def as_numbers(times: Any) -> Floats:
+    """Dates become seconds from the first of them."""
+    if isinstance(times, list | tuple) and is_dated(times):
         import pandas as pd
 
         times = pd.to_datetime(list(times), utc=True)
@@ -55,6 +62,12 @@ def looks_like_gaps(values: Floats) -> bool:
     return bool(
         middle - low < 0.7 * (high - low) or 4 * len(np.unique(values)) <= len(values) < 100
     )
+
+
+def tick_of(times: Floats) -> float:
+    """The step of a clock that is too coarse to tell most arrivals apart, or else 0."""
+    distinct = np.unique(times)
+    return float(np.diff(distinct).min()) if 1 < len(distinct) < len(times) / 2 else 0.0
 
 
 def untied(times: Floats) -> tuple[Floats, str | None]:

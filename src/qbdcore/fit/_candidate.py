@@ -1,0 +1,117 @@
+"""A model that may stand for a log, and the logs that it would itself produce.
+
+Those show how far one log can differ from its model by chance. They also let a search try many
+timelines for the price of solving one.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import qbdcore
+from qbdcore._kernels.replay import sample_gaps
+from qbdcore._types import Floats, Indices
+from qbdcore.distributions._families import Exponential
+from qbdcore.distributions._phase_type import PhaseType
+from qbdcore.fit._profile import Profile
+from qbdcore.fit._replay import PATIENT, Customers
+from qbdcore.models._queue import Queue
+from qbdcore.streams._families import Renewal
+from qbdcore.streams._stream import MAP, Poisson, at_rate
+
+_CUSTOMERS = 400_000  # in all the runs of a candidate
+_FEWEST_RUNS, _MOST_RUNS = 2, 60
+
+
+class Candidate(NamedTuple):
+    """The `service` has a mean of 1 and the `stream` a rate of 1, which the `profile` rescales."""
+
+    profile: Profile
+    service: PhaseType
+    patience: float | None = None
+    stream: MAP = Poisson(1)
+    is_steady: bool = False
+
+    def model(self, servers: Indices) -> Any:
+        """A `Queue` if it is steady, or else a `Timeline`."""
+        lengths, rates, means, start = self.profile
+        queue = Queue(
+            arrivals=at_rate(self.stream, float(rates.mean())),
+            service=self.service * float(means.mean()),
+            servers=max(int(servers.max()), 1),
+            patience=None if self.patience is None else Exponential(mean=self.patience),
+        )
+        if self.is_steady:
+            return queue
+        return timeline(
+            queue, {"arrivals.rate": rates, "service.mean": means}, lengths, servers, start
+        )
+
+    def runs(self, staffings: Sequence[Indices]) -> Floats:
+        """`figures` by run and staffing, each run as long as the log."""
+        profile, edges = self.profile, self.profile.edges
+        # On a clock of the work that one server can do, every service has a mean of 1.
+        clock = np.append(0, np.cumsum(np.diff(edges) / profile.means.ravel()))
+        far = 1e6 * (edges[-1] + profile.means[-1, -1])
+        edges, clock = np.append(edges, far), np.append(clock, far / profile.means[-1, -1])
+        found = []
+        for times, durations, patience in self._logs():
+            came = np.interp(times, edges, clock)
+            limits = np.interp(times + patience, edges, clock) - came if self.patience else PATIENT
+            for servers in staffings:
+                starts = clock[:-2] if len(servers) > 1 else None
+                each_day = np.tile(servers, len(profile.rates) if len(servers) > 1 else 1)
+                offered = Customers(came, durations, limits).offered_waits(each_day, starts)
+                late = np.flatnonzero(offered)
+                waits = np.interp(came[late] + offered[late], clock, edges) - times[late]
+                waits = np.minimum(waits, patience[late]) if self.patience else waits
+                found.append(figures(waits, len(times)))
+        return np.reshape(found, (-1, len(staffings), 2))
+
+    def _logs(self) -> Iterator[Customers]:
+        edges, random = self.profile.edges, np.random.default_rng(0)
+        expected = np.append(0, np.cumsum(np.diff(edges) * self.profile.rates.ravel()))
+        runs = min(max(round(_CUSTOMERS / expected[-1]), _FEWEST_RUNS), _MOST_RUNS)
+        # One long stream is cut into the runs, so that each begins in a typical phase.
+        points = np.cumsum(sampled(self.stream, math.ceil(runs * expected[-1]), random))
+        points *= runs * expected[-1] / points[-1]
+        durations = sampled(Renewal(self.service), len(points), random)
+        durations /= durations.mean()
+        ends = np.searchsorted(points, np.arange(runs + 1) * expected[-1])
+        for run in range(runs):
+            rows = slice(ends[run], ends[run + 1])
+            times = np.interp(points[rows] - run * expected[-1], expected, edges)
+            patience = random.exponential(self.patience, len(times)) if self.patience else PATIENT
+            if len(times):
+                yield Customers(times, durations[rows], patience)
+
+
+def timeline(
+    model: Any, by_day: dict[str, Floats], lengths: Floats, servers: Indices | None, start: str
+) -> Any:
+    """Each parameter has a row for each day. Where those differ, the days are the scenarios."""
+    varied = {name: rows for name, rows in by_day.items() if np.ptp(rows, axis=0).any()}
+    changes = {name: rows.mean(axis=0).tolist() for name, rows in by_day.items()}
+    if servers is not None:
+        changes["servers"] = np.broadcast_to(servers, len(lengths)).tolist()
+    days = zip(*(rows.tolist() for rows in varied.values()), strict=True)
+    scenarios = [dict(zip(varied, day, strict=True)) for day in days] or None
+    return qbdcore.Timeline(model, changes, lengths=lengths, start=start, scenarios=scenarios)
+
+
+def sampled(stream: MAP, count: int, random: np.random.Generator) -> Floats:
+    """Consecutive gaps."""
+    totals = np.cumsum(np.hstack([np.maximum(stream.D0, 0), stream.D1]), axis=1)
+    gaps = np.empty(count)
+    sample_gaps(totals, 0, int(random.integers(2**63)), gaps)
+    return gaps
+
+
+def figures(waits: Floats, customers: int) -> tuple[float, float]:
+    """The mean and the 95th percentile, where the customers who are left out did not wait."""
+    place = len(waits) - 1 - customers // 20
+    return waits.sum() / customers, np.partition(waits, place)[place] if place >= 0 else 0.0
