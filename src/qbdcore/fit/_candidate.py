@@ -18,7 +18,7 @@ from qbdcore._types import Floats, Indices
 from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.fit._profile import Profile
-from qbdcore.fit._replay import PATIENT, Customers
+from qbdcore.fit._replay import PATIENT, Customers, day_after_day
 from qbdcore.models._queue import Queue
 from qbdcore.streams._families import Renewal
 from qbdcore.streams._stream import MAP, Poisson, at_rate
@@ -47,6 +47,9 @@ class Candidate(NamedTuple):
         )
         if self.is_steady:
             return queue
+        # A day with more work than it can do has no periodic state.
+        work, capacity = (rates * means) @ lengths, (servers * lengths).sum()
+        start = "empty" if work.max() > 0.98 * capacity and not self.patience else start
         return timeline(
             queue, {"arrivals.rate": rates, "service.mean": means}, lengths, servers, start
         )
@@ -63,8 +66,8 @@ class Candidate(NamedTuple):
             came = np.interp(times, edges, clock)
             limits = np.interp(times + patience, edges, clock) - came if self.patience else PATIENT
             for servers in staffings:
-                starts = clock[:-2] if len(servers) > 1 else None
-                each_day = np.tile(servers, len(profile.rates) if len(servers) > 1 else 1)
+                starts = clock[:-1] if len(servers) > 1 else None
+                each_day = day_after_day(servers, len(profile.rates))
                 offered = Customers(came, durations, limits).offered_waits(each_day, starts)
                 late = np.flatnonzero(offered)
                 waits = np.interp(came[late] + offered[late], clock, edges) - times[late]

@@ -11,7 +11,7 @@ from qbdcore._errors import ModelError
 from qbdcore._numerics import checks, units
 from qbdcore._types import Floats, Indices
 from qbdcore.fit._profile import FEWEST_ARRIVALS, Profile
-from qbdcore.fit._replay import Customers
+from qbdcore.fit._replay import Customers, day_after_day
 from qbdcore.fit._shrinkage import expected_counts, mean_durations
 
 DAY, WEEK = 86400, 604800
@@ -133,7 +133,7 @@ class Days(NamedTuple):
 
     def schedule(self, servers: Indices) -> tuple[Indices, Floats]:
         """The servers of one day on every day, and when each number begins."""
-        tiled = np.tile(np.broadcast_to(servers, self.intervals), self.number)
+        tiled = day_after_day(servers, self.number)
         return tiled, self.length * np.arange(len(tiled), dtype=float)
 
 
@@ -166,10 +166,10 @@ def length_of(name: str, given: Any, unit: str | None) -> float:
     return found
 
 
-def spelt(time: float, unit: str | None) -> str:
+def spelt(time: float, unit: str | None, digits: int = 4) -> str:
     """In the largest unit that it fills."""
-    if unit is None:
-        return f"{time:.4g}"
-    amounts = ((units.converted(time, unit, x), x) for x in ("d", "h", "min", "s", "ms"))
-    amount, symbol = next((x for x in amounts if x[0] >= 1), (time, unit))
-    return f"{amount:.4g} {symbol}"
+    if unit is None or not 0 < time < math.inf:
+        return f"{time:.{digits}g}"
+    amounts = [(units.converted(time, unit, x), x) for x in ("d", "h", "min", "s", "ms")]
+    amount, symbol = next((x for x in amounts if x[0] >= 1), amounts[-1])
+    return f"{float(f'{amount:.{digits}g}'):g} {symbol}"

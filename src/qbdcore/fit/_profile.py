@@ -31,9 +31,20 @@ class Profile(NamedTuple):
         """Of the intervals of all the days, laid end to end."""
         return np.append(0, np.cumsum(np.tile(self.lengths, len(self.rates))))
 
-    def part(self, days: Any = slice(None), intervals: Any = slice(None)) -> Profile:
-        rates, means = (each[days][:, intervals] for each in (self.rates, self.means))
+    def part(self, intervals: slice) -> Profile:
+        rates, means = self.rates[:, intervals], self.means[:, intervals]
         return Profile(self.lengths[intervals], rates, means, self.start)
+
+    def thinned(self, days: int) -> Profile:
+        """At most so many days, evenly from the lightest to the heaviest, with the mean rates kept."""
+        if len(self.rates) <= days:
+            return self
+        order = np.argsort((self.rates * self.means) @ self.lengths, kind="stable")
+        chosen = np.sort(order[((np.arange(days) + 0.5) * len(order) / days).astype(int)])
+        wanted, rates = self.rates.mean(axis=0), self.rates[chosen]
+        rates = np.where(rates.any(axis=0), rates, wanted)
+        rates *= wanted / np.where(wanted > 0, rates.mean(axis=0), 1)
+        return self._replace(rates=rates, means=self.means[chosen])
 
     def flattened(self, share: float) -> Profile:
         """Drawn by this share toward the mean of its own days or, with one, of its intervals."""

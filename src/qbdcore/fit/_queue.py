@@ -7,7 +7,6 @@ intervals. All have few enough phases to be solved.
 
 from __future__ import annotations
 
-import bisect
 import math
 import warnings
 from collections.abc import Iterator
@@ -32,7 +31,7 @@ from qbdcore.fit._drift import changed_volume, drift, work_drifts
 from qbdcore.fit._durations import samples
 from qbdcore.fit._fidelity import HELD_OUT, Fidelity, Trial, neighbours, staffing_name
 from qbdcore.fit._profile import FEWEST_ARRIVALS, ChangePoints, Profile
-from qbdcore.fit._replay import Customers, checked_rows, server_counts
+from qbdcore.fit._replay import Customers, checked_rows, fewest_servers, server_counts
 from qbdcore.fit._times import is_dated, tick_of, untied
 from qbdcore.streams._stream import as_map, at_rate, process_of
 
@@ -191,12 +190,11 @@ class QueueFit:
 
     def _most_servers(self, delayed: float) -> int:
         """At which that share of the customers still wait."""
-
-        def is_enough(count: int) -> bool:
-            return bool(self._replayed(np.array([count])).delay_probability < delayed)
-
-        top = next(2**k for k in range(63) if is_enough(2**k))
-        return max(bisect.bisect(range(top), False, top // 2 + 1, key=is_enough) - 1, 1)
+        enough = fewest_servers(
+            lambda count: self._replayed(np.array([count])).delay_probability < delayed,
+            math.ceil(self._log.durations.sum() / np.ptp(self._log.times)),
+        )
+        return max(enough - 1, 1)
 
     def _as_it_came(self) -> Iterator[Scored]:
         log, yardstick = self._log, self._yardstick

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import bisect
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -197,3 +199,20 @@ def _schedule(servers: Any, lengths: Any, first: float) -> tuple[Indices, Floats
             f"{edges[-1]:.6g}. Count the times from the start of the first interval."
         )
     return counts, edges[:-1]
+
+
+def fewest_servers(is_enough: Callable[[int], bool], guess: int = 1) -> int:
+    """By strides from the guess, and then by bisection. Some number must be enough."""
+    low, high, stride = guess - 1, guess, 1
+    while not is_enough(high):
+        low, high, stride = high, high + stride, 2 * stride
+    while 0 < low < guess and is_enough(low):
+        low, high, stride = max(low - stride, 0), low, 2 * stride
+    return bisect.bisect(range(high), False, low + 1, key=is_enough)
+
+
+def day_after_day(servers: Indices, days: int) -> Indices:
+    """One day's servers by interval on each of the days, and then some for whoever is left."""
+    if len(servers) == 1:
+        return servers
+    return np.append(np.tile(servers, days), max(servers[-1], 1))
