@@ -13,7 +13,7 @@ import qbdcore
 ROOT = Path(qbdcore.__file__).parent
 LAYERS = (
     "_errors _types _json _kernels _value _call _numerics distributions _solution streams _solvers "
-    "_engine chains models fit planning files plot cli __main__"
+    "_engine chains models fit planning files plans plot cli __main__"
 )
 RANKS = {name: rank for rank, name in enumerate(LAYERS.split())}
 TREES = {

@@ -59,6 +59,7 @@ _MODULES = {
     "planning._sizing": "largest smallest",
     "planning._staffing": "staff",
     "planning._sweep": "sweep",
+    "plans._plan": "plan",
     "streams._families": "BatchPoisson IPP MMPP Renewal",
     "streams._stream": "BMAP MAP Poisson Stream",
 }

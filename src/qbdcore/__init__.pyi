@@ -65,6 +65,7 @@ from qbdcore.planning._shifts import Shift as Shift
 from qbdcore.planning._sizing import largest as largest, smallest as smallest
 from qbdcore.planning._staffing import staff as staff
 from qbdcore.planning._sweep import sweep as sweep
+from qbdcore.plans._plan import plan as plan
 from qbdcore.streams._families import (
     IPP as IPP,
     MMPP as MMPP,

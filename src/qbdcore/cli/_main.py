@@ -9,11 +9,12 @@ from collections.abc import Sequence
 
 import qbdcore
 from qbdcore._errors import ModelError, QbdError, TooLargeError
-from qbdcore.cli import _fit, _models, _size, _solve, _staff, _sweep
+from qbdcore.cli import _fit, _models, _plan, _size, _solve, _staff, _sweep
 
 _FAILED, _BAD_INPUT = 1, 2
 # Each has `add_arguments` and `run`.
 _COMMANDS = {
+    "plan": (_plan, "find the servers that a log needs, and check them against that log"),
     "solve": (_solve, "print the steady state of a model, or the course of a timeline"),
     "size": (_size, "find the smallest or largest value of a parameter that meets a target"),
     "staff": (_staff, "find the servers that a timeline needs in each interval, and their shifts"),
