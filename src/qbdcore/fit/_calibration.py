@@ -46,7 +46,7 @@ class Yardstick:
         replays = list(map(replayed, staffings))
         telling = [k for k, each in enumerate(replays) if each.delay_probability >= _FEW_WAIT]
         self.staffings = [staffings[k] for k in telling]
-        self.replayed = np.array([figures(replays[k].waits, len(log.times)) for k in telling])
+        self.replayed = np.array([figures(replays[k]) for k in telling])
         self._erlangs = log.durations.sum() / np.ptp(log.times)
 
     def errors(self, candidate: Candidate, count: int | None = None) -> Floats:

@@ -18,7 +18,7 @@ from qbdcore._types import Floats, Indices
 from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.fit._profile import Profile
-from qbdcore.fit._replay import PATIENT, Customers, day_after_day
+from qbdcore.fit._replay import PATIENT, Customers, Replay, day_after_day, joined
 from qbdcore.models._queue import Queue
 from qbdcore.streams._families import Renewal
 from qbdcore.streams._stream import MAP, Poisson, at_rate
@@ -39,9 +39,10 @@ class Candidate(NamedTuple):
     def model(self, servers: Indices) -> Any:
         """A `Queue` if it is steady, or else a `Timeline`."""
         lengths, rates, means, start = self.profile
+        arrivals = rates * lengths
         queue = Queue(
-            arrivals=at_rate(self.stream, float(rates.mean())),
-            service=self.service * float(means.mean()),
+            arrivals=at_rate(self.stream, float(arrivals.sum(axis=1).mean() / lengths.sum())),
+            service=self.service * float(np.average(means, weights=arrivals)),
             servers=max(int(servers.max()), 1),
             patience=None if self.patience is None else Exponential(mean=self.patience),
         )
@@ -55,25 +56,32 @@ class Candidate(NamedTuple):
         )
 
     def runs(self, staffings: Sequence[Indices]) -> Floats:
-        """`figures` by run and staffing, each run as long as the log."""
+        """`figures` by run and staffing."""
+        return np.array([list(map(figures, run)) for run in self._replays(staffings)])
+
+    def simulated(self, staffings: Sequence[Indices]) -> list[Replay]:
+        """For each staffing, the customers of all the runs."""
+        return [joined(runs) for runs in zip(*self._replays(staffings), strict=True)]
+
+    def _replays(self, staffings: Sequence[Indices]) -> Iterator[list[Replay]]:
+        """Of each run, which is as long as the log."""
         profile, edges = self.profile, self.profile.edges
         # On a clock of the work that one server can do, every service has a mean of 1.
         clock = np.append(0, np.cumsum(np.diff(edges) / profile.means.ravel()))
         far = 1e6 * (edges[-1] + profile.means[-1, -1])
         edges, clock = np.append(edges, far), np.append(clock, far / profile.means[-1, -1])
-        found = []
         for times, durations, patience in self._logs():
             came = np.interp(times, edges, clock)
             limits = np.interp(times + patience, edges, clock) - came if self.patience else PATIENT
+            found = []
             for servers in staffings:
                 starts = clock[:-1] if len(servers) > 1 else None
                 each_day = day_after_day(servers, len(profile.rates))
                 offered = Customers(came, durations, limits).offered_waits(each_day, starts)
                 late = np.flatnonzero(offered)
-                waits = np.interp(came[late] + offered[late], clock, edges) - times[late]
-                waits = np.minimum(waits, patience[late]) if self.patience else waits
-                found.append(figures(waits, len(times)))
-        return np.reshape(found, (-1, len(staffings), 2))
+                offered[late] = np.interp(came[late] + offered[late], clock, edges) - times[late]
+                found.append(Replay(offered, patience))
+            yield found
 
     def _logs(self) -> Iterator[Customers]:
         edges, random = self.profile.edges, np.random.default_rng(0)
@@ -114,7 +122,8 @@ def sampled(stream: MAP, count: int, random: np.random.Generator) -> Floats:
     return gaps
 
 
-def figures(waits: Floats, customers: int) -> tuple[float, float]:
-    """The mean and the 95th percentile, where the customers who are left out did not wait."""
+def figures(replay: Replay) -> tuple[float, float]:
+    """The mean wait and its 95th percentile, with no sorting."""
+    waits, customers = replay.waits[replay.waits > 0], len(replay.waits)
     place = len(waits) - 1 - customers // 20
     return waits.sum() / customers, np.partition(waits, place)[place] if place >= 0 else 0.0

@@ -15,7 +15,7 @@ from qbdcore._types import Floats, Indices
 from qbdcore.fit._candidate import timeline
 from qbdcore.fit._drift import changed_volume
 from qbdcore.fit._fidelity import HELD_OUT, Fidelity, Trial, neighbours, staffing_name
-from qbdcore.fit._replay import PATIENT, Customers, Replay, interval_lengths, server_counts
+from qbdcore.fit._replay import PATIENT, Customers, Replay, interval_lengths, joined, server_counts
 from qbdcore.fit._shrinkage import expected_counts
 from qbdcore.models._queue import Queue
 from qbdcore.streams._stream import MAP, Stream
@@ -123,8 +123,7 @@ def _trials(model: Any, table: Floats, lengths: Floats, servers: Indices | None)
 
     def replayed(days: list[Customers], staff: Indices) -> Replay:
         each = np.broadcast_to(staff, len(lengths))
-        offered = [day.offered_waits(each, starts) for day in days if len(day.times)]
-        return Replay(np.concatenate(offered), np.concatenate([day.patience for day in days]))
+        return joined([day.replayed(each, starts) for day in days if len(day.times)])
 
     days, given = (
         list(map(day_of, table)),

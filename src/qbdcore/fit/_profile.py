@@ -12,6 +12,8 @@ from qbdcore.fit._replay import Customers
 
 # On average, an interval holds this many arrivals. With fewer, a fit would learn the log by heart.
 FEWEST_ARRIVALS = 100
+# Each holds this many, or lasts as long as so many take on average.
+_SMALLEST = 20
 _MOST_INTERVALS = 2000
 _MOST_PLACES = 1 << 15
 # The mean service of an interval leans on that of the whole log, as if by so many customers.
@@ -35,16 +37,27 @@ class Profile(NamedTuple):
         rates, means = self.rates[:, intervals], self.means[:, intervals]
         return Profile(self.lengths[intervals], rates, means, self.start)
 
-    def thinned(self, days: int) -> Profile:
-        """At most so many days, evenly from the lightest to the heaviest, with the mean rates kept."""
-        if len(self.rates) <= days:
+    def condensed(self, days: int) -> Profile:
+        """At most so many days, over which each interval's load keeps its mean and its variance.
+
+        Each stands for an equal share of the loads, and is heavy where the days of its rank are.
+        """
+        loads, means = self.rates * self.means, self.means.mean(axis=0)
+        if len(loads) <= days or not np.ptp(loads, axis=0).any():
             return self
-        order = np.argsort((self.rates * self.means) @ self.lengths, kind="stable")
-        chosen = np.sort(order[((np.arange(days) + 0.5) * len(order) / days).astype(int)])
-        wanted, rates = self.rates.mean(axis=0), self.rates[chosen]
-        rates = np.where(rates.any(axis=0), rates, wanted)
-        rates *= wanted / np.where(wanted > 0, rates.mean(axis=0), 1)
-        return self._replace(rates=rates, means=self.means[chosen])
+
+        def grouped(ordered: Floats) -> Floats:
+            return np.asarray(
+                ordered.repeat(days, axis=0).reshape(days, len(loads), -1).mean(axis=1)
+            )
+
+        typical = grouped(loads[np.argsort(loads @ self.lengths)])
+        levels, mean = grouped(np.sort(loads, axis=0)), loads.mean(axis=0)
+        spread = levels.std(axis=0)
+        levels = mean + (levels - mean) * loads.std(axis=0) / np.where(spread > 0, spread, 1)
+        rates = np.take_along_axis(levels.clip(0), typical.argsort(axis=0).argsort(axis=0), axis=0)
+        rates *= self.rates.mean(axis=0) / np.where(mean > 0, rates.mean(axis=0), 1)
+        return self._replace(rates=rates, means=np.tile(means, (days, 1)))
 
     def flattened(self, share: float) -> Profile:
         """Drawn by this share toward the mean of its own days or, with one, of its intervals."""
@@ -79,15 +92,18 @@ class ChangePoints:
 
     def _likelihood(self, first: Any, last: Any) -> Any:
         count, work = self._rows[last] - self._rows[first], self._work[last] - self._work[first]
-        rate = count / (self._times[last] - self._times[first])
-        return count * (np.log(rate) - self._shape * np.log((work + _PRIOR) / (count + _PRIOR)))
+        gaps = (self._times[last] - self._times[first]) / self._end * self._rows[-1]
+        mean = (work + _PRIOR) / (count + _PRIOR)
+        found = count * (np.log(count / (gaps + 1)) - self._shape * np.log(mean))
+        return np.where(np.maximum(count, gaps) < _SMALLEST, -np.inf, found)
 
     def _best_cuts(self, most: int) -> tuple[Indices, Floats]:
         offers: list[tuple[float, int, int, int]] = []
 
         def offer(first: int, last: int) -> None:
-            if len(places := np.arange(first + 1, last)):
-                apart = self._likelihood(first, places) + self._likelihood(places, last)
+            places = np.arange(first + 1, last)
+            apart = self._likelihood(first, places) + self._likelihood(places, last)
+            if np.isfinite(apart).any():
                 loss = self._likelihood(first, last) - apart.max()
                 heapq.heappush(offers, (loss, first, int(places[apart.argmax()]), last))
 

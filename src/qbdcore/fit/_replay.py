@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import bisect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -69,12 +69,18 @@ class Replay(WaitingSolution):
         return float(np.mean(self._offered > self.waits))
 
     def _served_within(self, times: Floats) -> Floats:
-        served = np.sort(self.waits[self._offered == self.waits])
-        return np.searchsorted(served, times, "right") / len(self.waits)
+        served = self.waits[self._offered == self.waits]
+        return np.array([np.count_nonzero(served <= t) for t in times]) / len(self.waits)
 
     def among(self, chosen: Any) -> Replay:
         """The same measures of some of the customers, chosen by a mask or by their places."""
         return Replay(self._offered[chosen], self.waits[chosen])
+
+
+def joined(parts: Sequence[Replay]) -> Replay:
+    """The customers of them all."""
+    offered, waits = zip(*((x._offered, x.waits) for x in parts), strict=True)
+    return Replay(np.concatenate(offered), np.concatenate(waits))
 
 
 def replay(

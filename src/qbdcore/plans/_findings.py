@@ -58,7 +58,7 @@ def interval_rows(
     """From the interval in which the doors open."""
     replayed = _replayed_by(days.cells % days.intervals, days.intervals, plan.replay, targets[0])
     rows = []
-    for i, (servers, part) in enumerate(zip(plan.servers, plan.solution.intervals, strict=True)):
+    for i, (servers, part) in enumerate(zip(plan.servers, plan.predicted.intervals, strict=True)):
         start, arrivals = (opening + i) * days.length, part.arrivals
         row = {"start": start, "label": label(start, days.period, log), "arrivals": arrivals}
         row["handle_time"] = part.load * days.length / arrivals if arrivals else math.nan
@@ -76,7 +76,7 @@ def whole_row(
         "load": arrivals * mean / float(np.ptp(customers.times)),
         "servers": int(plan.servers[0]),
     }
-    return row | _row(plan.solution, targets) | {"replayed": figure(targets[0], plan.replay)}
+    return row | _row(plan.predicted, targets) | {"replayed": figure(targets[0], plan.replay)}
 
 
 def stretches(
@@ -108,7 +108,7 @@ def comparison(outcome: Outcome, target: Target) -> Data:
 
     return {
         "servers": outcome.servers.tolist(),
-        "predicted": figures(outcome.solution),
+        "predicted": figures(outcome.predicted),
         "replayed": figures(outcome.replay),
     }
 

@@ -206,7 +206,8 @@ class _Work:
         # The log holds no growth, so what it checks is the plan for its own volume.
         checked = self._outcomes(0)
         choices = self._outcomes(growth) if growth else checked
-        best = choices["plan"]
+        solution = planner.solution(growth)
+        best = choices["plan"]._replace(predicted=solution)
         data |= self._rows(best, growth)
         for row, textbook in zip(
             data["intervals"], choices["erlang_c"].servers.tolist(), strict=True
@@ -220,15 +221,15 @@ class _Work:
         data["choices"] = {
             name: {
                 "servers": x.servers.tolist(),
-                "measure": figure(target, x.solution),
-                "mean_wait": x.solution.wait.mean() if x.solution else math.inf,
+                "measure": figure(target, solution if name == "plan" else x.predicted),
+                "mean_wait": x.predicted.wait.mean() if x.predicted else math.inf,
             }
             for name, x in choices.items()
         }
         data |= self._checks(checked) | self._remarks(checked["plan"], growth, shrinkage)
         model = planner.model(best.servers, growth)
         units.remember(model, log.unit)
-        return Plan(data["servers"], model, best.solution, data)
+        return Plan(data["servers"], model, solution, data)
 
     def _outcomes(self, growth: float) -> dict[str, Outcome]:
         planner = self._planner
@@ -242,9 +243,10 @@ class _Work:
         if servers.max() <= 1:
             del choices["fewer"]
         self._progress.advance()
+        predicted = planner.predicted(list(choices.values()), growth)
         return {
-            name: Outcome(x, planner.solution(x, growth), None if growth else planner.replayed(x))
-            for name, x in choices.items()
+            name: Outcome(x, found, None if growth else planner.replayed(x))
+            for (name, x), found in zip(choices.items(), predicted, strict=True)
         }
 
     def _rows(self, best: Outcome, growth: float) -> Data:
@@ -278,6 +280,7 @@ class _Work:
         for name, outcome in outcomes.items():
             self._progress.advance()
             found[name] = _findings.comparison(outcome, self._targets[0])
+        found["plan"]["predicted"]["measure"] = figure(self._targets[0], self._planner.solution(0))
         return {"checks": found}
 
     def _remarks(self, checked: Outcome, growth: float, shrinkage: float) -> Data:
@@ -288,6 +291,16 @@ class _Work:
             for target, found in missed
         ]
         notes = _findings.described(fit.candidate, self._days) + self._demand.notes
+        if isinstance(self._planner, IntervalPlanner) and self._planner.is_condensed:
+            notes.append(
+                f"The periods are condensed into {self._planner.scenarios}, over which each "
+                "interval's load has the same mean and variance."
+            )
+        if not fit.candidate.is_steady:
+            notes.append(
+                "The plan is solved exactly. The model's waits, and its figures for other plans, "
+                "are from a simulation of it."
+            )
         if growth:
             notes.append(
                 f"{abs(growth):.0%} {'more' if growth > 0 else 'fewer'} arrive than in the log."
@@ -297,7 +310,8 @@ class _Work:
         return {
             "replay_meets_target": not missed,
             "warnings": doubts + fit.doubts,
-            "assumptions": notes + list(filter(None, [checked.solution.accuracy.note])),
+            "assumptions": notes
+            + list(filter(None, [self._planner.solution(growth).accuracy.note])),
             "account": self._log.account,
         }
 

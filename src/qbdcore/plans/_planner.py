@@ -25,14 +25,15 @@ from qbdcore.streams._stream import Poisson
 
 # About how many solves a plan takes, which its model's phases must allow for.
 _SOLVES_BY_INTERVAL, _SOLVES_OF_ONE = 30, 4
-_MOST_SCENARIOS = 60
+# The days are condensed until a solve has about so many intervals, but into no fewer or more.
+_INTERVALS_SOLVED, _FEWEST_DAYS, _MOST_DAYS = 60, 4, 8
 
 
 class Outcome(NamedTuple):
-    """Some servers, the model's solution with them, and the log's replay; either may be None."""
+    """Some servers, with what the model and the log's replay make of them; either may be None."""
 
     servers: Indices
-    solution: Any
+    predicted: Any
     replay: Replay | None
 
 
@@ -89,8 +90,13 @@ class ConstantPlanner:
     def model(self, servers: Indices, growth: float) -> Any:
         return grown(self.fit.candidate, growth).model(servers)
 
-    def solution(self, servers: Indices, growth: float) -> Any:
-        return self._solution(int(servers[0]), growth)
+    def solution(self, growth: float) -> Any:
+        return self._solution(int(self.servers(growth)[0]), growth)
+
+    def predicted(self, staffings: list[Indices], growth: float) -> list[Any]:
+        if self.fit.candidate.is_steady:
+            return [self._solution(int(servers[0]), growth) for servers in staffings]
+        return grown(self.fit.candidate, growth).simulated(staffings)
 
     def replayed(self, servers: Indices) -> Replay:
         return self._log.replayed(servers)
@@ -111,6 +117,9 @@ class IntervalPlanner:
         busy = np.flatnonzero(self._profile.rates.any(axis=0))
         is_periodic = self._profile.start == "periodic"
         self.open = slice(0, days.intervals) if is_periodic else slice(busy[0], busy[-1] + 1)
+        days_solved = _INTERVALS_SOLVED // (self.open.stop - self.open.start)
+        self.scenarios = min(max(days_solved, _FEWEST_DAYS), _MOST_DAYS)
+        self.is_condensed = self._profile.condensed(self.scenarios) is not self._profile
         self._staffings: dict[float, Staffing] = {}
         self._fit_near(self.erlang_c(0), demand.patience)
         if self.fit.candidate.stream.phases > 1:
@@ -133,7 +142,7 @@ class IntervalPlanner:
 
     def model(self, servers: Indices, growth: float, candidate: Candidate | None = None) -> Any:
         candidate = grown(candidate or self.fit.candidate, growth)
-        profile = candidate.profile.part(intervals=self.open).thinned(_MOST_SCENARIOS)
+        profile = candidate.profile.part(self.open).condensed(self.scenarios)
         return candidate._replace(profile=profile).model(servers)
 
     def staffing(
@@ -147,11 +156,11 @@ class IntervalPlanner:
     def servers(self, growth: float) -> Indices:
         return np.array((self._staffings.get(growth) or self.staffing(growth)).servers)
 
-    def solution(self, servers: Indices, growth: float) -> Any:
-        known = self._staffings.get(growth)
-        if known and known.servers == servers.tolist():
-            return known.solution
-        return _solved(self.model(servers, growth))
+    def solution(self, growth: float) -> Any:
+        return self._staffings[growth].solution
+
+    def predicted(self, staffings: list[Indices], growth: float) -> list[Any]:
+        return grown(self.fit.candidate, growth).simulated(list(map(self._all_day, staffings)))
 
     def replayed(self, servers: Indices, days: Days | None = None) -> Replay:
         days = days or self._days
@@ -162,6 +171,7 @@ class IntervalPlanner:
         if self._days.number < 2:
             return None
         earlier, later = self._days.halves()
-        found = self.staffing(0, self.fit.candidate._replace(profile=earlier.profile()))
-        servers = np.array(found.servers)
-        return Outcome(servers, found.solution, self.replayed(servers, later))
+        candidate = self.fit.candidate._replace(profile=earlier.profile())
+        servers = np.array(self.staffing(0, candidate).servers)
+        (predicted,) = candidate.simulated([self._all_day(servers)])
+        return Outcome(servers, predicted, self.replayed(servers, later))
