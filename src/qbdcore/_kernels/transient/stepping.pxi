@@ -173,11 +173,11 @@ cdef class Stepper:
         cdef Job *job = &self.job
         cdef Py_ssize_t step = 0, steps = weights.columns
         self.window.prepare(job.vectors[0], job.vectors[1], steps * allowance)
-        while step < steps:
+        while step < steps and self.window.run_count:  # moves that lose mass may leave none
             job.weights = columns_of(weights, step, steps)
             job.kept = rows_of(self.kept, step, steps)
             step += self.fused_steps(steps - step, earned + step)
-        if job.sums.rows >= MANY_SUMS:
+        if job.sums.rows >= MANY_SUMS and step:
             job.weights, job.kept = weights, rows_of(self.kept, 0, steps)
             run_tasks(add_kept, job, job.run_count, self.threads if job.run_count > 8 else 1)
 
