@@ -40,9 +40,11 @@ class Candidate(NamedTuple):
         """A `Queue` if it is steady, or else a `Timeline`."""
         lengths, rates, means, start = self.profile
         arrivals = rates * lengths
+        rate = float(arrivals.sum(axis=1).mean() / lengths.sum())
+        mean = float(np.average(means, weights=arrivals))
         queue = Queue(
-            arrivals=at_rate(self.stream, float(arrivals.sum(axis=1).mean() / lengths.sum())),
-            service=self.service * float(np.average(means, weights=arrivals)),
+            arrivals=at_rate(self.stream, rate) if self.stream.phases > 1 else Poisson(rate),
+            service=self.service * mean if self.service.phases > 1 else Exponential(mean=mean),
             servers=max(int(servers.max()), 1),
             patience=None if self.patience is None else Exponential(mean=self.patience),
         )

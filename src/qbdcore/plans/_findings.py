@@ -137,5 +137,5 @@ def described(candidate: Candidate, days: Days | None) -> list[str]:
     return [
         first,
         f"Customers arrive {arrivals}, and alike servers take them in order from one line.",
-        f"Handle times vary with a standard deviation of {scv**0.5:.2g} times their mean.",
+        f"The model's handle times have a standard deviation of {scv**0.5:.0%} of their mean.",
     ]

@@ -120,7 +120,7 @@ def plan(
     Warns
     -----
     UserWarning
-        If the replay misses the target, or differs from the model by more than chance explains.
+        If the model and the replay, or the earlier and the later periods, differ beyond chance.
 
     Examples
     --------
@@ -285,11 +285,7 @@ class _Work:
 
     def _remarks(self, checked: Outcome, growth: float, shrinkage: float) -> Data:
         fit, figures = self._planner.fit, [(x, figure(x, checked.replay)) for x in self._targets]
-        missed = [(x, found) for x, found in figures if not (math.isnan(found) or x.admits(found))]
-        doubts = [
-            f"In the replay, the plan misses {target}: it is {found:.3g}. Use one server more."
-            for target, found in missed
-        ]
+        is_met = all(math.isnan(found) or target.admits(found) for target, found in figures)
         notes = _findings.described(fit.candidate, self._days) + self._demand.notes
         if isinstance(self._planner, IntervalPlanner) and self._planner.is_condensed:
             notes.append(
@@ -308,8 +304,8 @@ class _Work:
         if shrinkage:
             notes.append(f"People serve for {1 - shrinkage:.0%} of their rostered time.")
         return {
-            "replay_meets_target": not missed,
-            "warnings": doubts + fit.doubts,
+            "replay_meets_target": is_met,
+            "warnings": fit.doubts,
             "assumptions": notes
             + list(filter(None, [self._planner.solution(growth).accuracy.note])),
             "account": self._log.account,
