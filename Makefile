@@ -17,15 +17,24 @@ installed = place=$$(mktemp -d) && trap 'rm -rf "$$place"' EXIT && $(PYTHON) -m 
     && cd "$$place" && $(3) bin/python -m pytest -q -n $(JOBS) -p no:cacheprovider "$(CURDIR)/tests"$(2)
 README := /test_docs.py -k README
 
-.PHONY: demo test lint bench dist clean
+.PHONY: demo test chromium lint bench dist clean
 .PHONY: test-long test-simd test-wheel test-installs test-oldest test-sanitized
 
 demo: .venv/built
 	$(BIN)/qbdcore solve examples/help_desk.toml
 
-test: .venv/built .venv/extra-test
+test: .venv/built .venv/extra-test chromium
 	@echo "Running the tests: about two minutes."
 	$(BIN)/python -m pytest -q -n $(JOBS)
+
+# The report is tested in a real browser. Where it cannot be installed, that one test is skipped.
+chromium:
+	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null || { \
+	    [ "$$(id -u)" = 0 ] && grep -qsx ID=debian /etc/os-release \
+	    && echo "Installing Debian's Chromium: about a minute." && apt-get update -qq \
+	    && DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends \
+	        chromium fonts-dejavu-core >/dev/null; \
+	} || echo "Chromium is not installed, so the report is not tested in a browser."
 
 lint: .venv/extra-lint .venv/extra-test
 	$(BIN)/ruff check .

@@ -1,7 +1,5 @@
 """Logs are made up with a known truth, and each fit is solved exactly and set beside the replay."""
 
-import math
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,9 +25,10 @@ def poisson(random, rates, lengths):
 
 
 def behaves_like(model, times, work, servers):
+    """The mean wait and its 95th percentile are within a factor of 1.35 of the replay's."""
     found, replayed = model.solve().wait, qc.replay(times, work, servers=servers).wait
-    ratios = found.mean() / replayed.mean(), found.ppf(0.95) / replayed.ppf(0.95)
-    assert np.abs(np.log(ratios)).max() < math.log(1.35)
+    assert 1 / 1.35 < found.mean() / replayed.mean() < 1.35
+    assert found.sf(replayed.ppf(0.95) / 1.35) > 0.05 > found.sf(replayed.ppf(0.95) * 1.35)
 
 
 def test_a_steady_log_gives_its_own_queue_and_a_quality_at_three_staffings():
@@ -53,7 +52,7 @@ def test_work_that_comes_with_the_bursts_is_allowed_for():
     behaves_like(qc.fit.queue(times, work, servers=12), times, work, 12)
 
 
-@pytest.mark.parametrize(("swing", "growth", "servers"), [(0.5, 0, 7), (0, 0.8, 8), (0.3, 0, 4)])
+@pytest.mark.parametrize(("swing", "growth", "servers"), [(0.5, 0, 7), (0, 0.8, 9), (0.3, 0, 6)])
 def test_drift_in_the_rate_or_the_work_gives_a_timeline(swing, growth, servers):
     random = np.random.default_rng(2)
     times = poisson(random, 1 + swing * np.sin(np.arange(60) / 6), 60)

@@ -10,6 +10,7 @@ from qbdcore._json import decoded
 from qbdcore._numerics import checks
 from qbdcore.cli import _options
 from qbdcore.cli._reading import add_reading, read_options
+from qbdcore.cli._staff import _shift
 from qbdcore.files._output import as_csv, replace, require_writable
 from qbdcore.files._text import matching
 
@@ -33,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--patience", metavar="TIME", help="the mean time before giving up")
     add("--growth", default="0", metavar="SHARE", help="more arrivals than the log has: 20%%")
     add("--shrinkage", default="0", metavar="SHARE", help="rostered time not spent serving: 30%%")
-    add("--shift", action="append", default=[], metavar="TIME", help="a length; may be repeated")
+    add("--shift", action="append", default=[], metavar="SHAPE", help="such as 8h; see staff")
     add("--json", action="store_true", help="print JSON")
     add("--out", type=Path, metavar="FILE", help="write the intervals as CSV")
     add("--report", type=Path, metavar="FILE", help="write a page of HTML to send on")
@@ -55,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.target,
         growth=_share("--growth", arguments.growth),
         shrinkage=_share("--shrinkage", arguments.shrinkage),
-        shifts=arguments.shift,
+        shifts=[_shift(text, "s") for text in arguments.shift],
         **{name: getattr(arguments, name) for name in _PASSED_ON},
         **dataclasses.asdict(read_options(arguments)),
     )

@@ -21,8 +21,7 @@ from qbdcore.fit._candidate import Candidate, figures
 from qbdcore.fit._replay import Customers, Replay
 from qbdcore.streams._families import MMPP, Renewal
 
-# Logarithms of ratios to the replay: that which ends the search, and that at which a root is found.
-NEAR, _ROOT = math.log(1.12), math.log(1.03)
+_ROOT = math.log(1.03)  # a bias that counts as none
 # Where fewer wait, the mean rests on a few customers, and the 95th percentile is about 0.
 _FEW_WAIT = 0.07
 _STEPS = 6
@@ -41,9 +40,10 @@ class Yardstick:
     """A log's replay at several staffings, of which the first counts most."""
 
     def __init__(
-        self, log: Customers, staffings: list[Indices], replayed: Callable[[Indices], Replay]
+        self, log: Customers, staffings: list[Indices], replays: list[Replay], stride: int
     ) -> None:
-        replays = list(map(replayed, staffings))
+        """The `replays` are of one day in every `stride`."""
+        self._stride = stride
         telling = [k for k, each in enumerate(replays) if each.delay_probability >= _FEW_WAIT]
         self.staffings = [staffings[k] for k in telling]
         self.replayed = np.array([figures(replays[k]) for k in telling])
@@ -55,8 +55,12 @@ class Yardstick:
         if candidate.is_steady:
             predicted = np.array([_solved(candidate, each) for each in staffings])
         else:
-            predicted = candidate.runs(staffings).mean(axis=0)
+            predicted = self._runs(candidate, staffings, 1).mean(axis=0)
         return np.log(predicted / replayed + 1e-3)
+
+    def _runs(self, candidate: Candidate, staffings: list[Indices], fewest: int) -> Floats:
+        sample = candidate.profile.part(days=slice(None, None, self._stride))
+        return candidate._replace(profile=sample).runs(staffings, fewest)
 
     def scored(self, candidate: Candidate) -> Scored:
         if not self.staffings:
@@ -68,7 +72,7 @@ class Yardstick:
 
     def is_chance(self, candidate: Candidate) -> bool:
         """Whether the replay lies within the sampling error of the candidate's own logs."""
-        runs = np.log(candidate.runs(self.staffings[:1])[:, 0] / self.replayed[0] + 1e-3)
+        runs = np.log(self._runs(candidate, self.staffings[:1], 4)[:, 0] / self.replayed[0] + 1e-3)
         return bool((np.abs(runs.mean(axis=0)) <= 3 * runs.std(axis=0, ddof=1)).all())
 
     def calibrated(self, plain: Scored, stages: int) -> Iterator[Scored]:

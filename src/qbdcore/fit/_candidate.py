@@ -24,7 +24,7 @@ from qbdcore.streams._families import Renewal
 from qbdcore.streams._stream import MAP, Poisson, at_rate
 
 _CUSTOMERS = 400_000  # in all the runs of a candidate
-_FEWEST_RUNS, _MOST_RUNS = 2, 60
+_MOST_RUNS = 60
 
 
 class Candidate(NamedTuple):
@@ -57,22 +57,22 @@ class Candidate(NamedTuple):
             queue, {"arrivals.rate": rates, "service.mean": means}, lengths, servers, start
         )
 
-    def runs(self, staffings: Sequence[Indices]) -> Floats:
+    def runs(self, staffings: Sequence[Indices], fewest: int = 1) -> Floats:
         """`figures` by run and staffing."""
-        return np.array([list(map(figures, run)) for run in self._replays(staffings)])
+        return np.array([list(map(figures, run)) for run in self._replays(staffings, fewest)])
 
     def simulated(self, staffings: Sequence[Indices]) -> list[Replay]:
         """For each staffing, the customers of all the runs."""
         return [joined(runs) for runs in zip(*self._replays(staffings), strict=True)]
 
-    def _replays(self, staffings: Sequence[Indices]) -> Iterator[list[Replay]]:
+    def _replays(self, staffings: Sequence[Indices], fewest: int = 1) -> Iterator[list[Replay]]:
         """Of each run, which is as long as the log."""
         profile, edges = self.profile, self.profile.edges
         # On a clock of the work that one server can do, every service has a mean of 1.
         clock = np.append(0, np.cumsum(np.diff(edges) / profile.means.ravel()))
         far = 1e6 * (edges[-1] + profile.means[-1, -1])
         edges, clock = np.append(edges, far), np.append(clock, far / profile.means[-1, -1])
-        for times, durations, patience in self._logs():
+        for times, durations, patience in self._logs(fewest):
             came = np.interp(times, edges, clock)
             limits = np.interp(times + patience, edges, clock) - came if self.patience else PATIENT
             found = []
@@ -85,10 +85,10 @@ class Candidate(NamedTuple):
                 found.append(Replay(offered, patience))
             yield found
 
-    def _logs(self) -> Iterator[Customers]:
+    def _logs(self, fewest: int) -> Iterator[Customers]:
         edges, random = self.profile.edges, np.random.default_rng(0)
         expected = np.append(0, np.cumsum(np.diff(edges) * self.profile.rates.ravel()))
-        runs = min(max(round(_CUSTOMERS / expected[-1]), _FEWEST_RUNS), _MOST_RUNS)
+        runs = min(max(round(_CUSTOMERS / expected[-1]), fewest), _MOST_RUNS)
         # One long stream is cut into the runs, so that each begins in a typical phase.
         points = np.cumsum(sampled(self.stream, math.ceil(runs * expected[-1]), random))
         points *= runs * expected[-1] / points[-1]

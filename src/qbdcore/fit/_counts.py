@@ -14,7 +14,7 @@ from qbdcore._numerics.memory import require_memory
 from qbdcore._types import Floats, Indices
 from qbdcore.fit._candidate import timeline
 from qbdcore.fit._drift import changed_volume
-from qbdcore.fit._fidelity import HELD_OUT, Fidelity, Trial, neighbours, staffing_name
+from qbdcore.fit._fidelity import HELD_OUT, Fidelity, ReplayCheck, neighbours, staffing_name
 from qbdcore.fit._replay import PATIENT, Customers, Replay, interval_lengths, joined, server_counts
 from qbdcore.fit._shrinkage import expected_counts
 from qbdcore.models._queue import Queue
@@ -86,7 +86,7 @@ def counts(
     for note in notes:
         warnings.warn(note, stacklevel=2)
     day = _day(model, table, spans, staff)
-    day._set(quality=Fidelity(partial(_trials, model, table, spans, staff), notes))
+    day._set(quality=Fidelity(partial(_checks, model, table, spans, staff), notes))
     return day
 
 
@@ -106,7 +106,9 @@ def scattered(starts: Floats, lengths: Any, counts: Floats) -> tuple[Floats, Ind
     return starts[rows] + np.broadcast_to(lengths, len(counts))[rows] * offsets, rows
 
 
-def _trials(model: Any, table: Floats, lengths: Floats, servers: Indices | None) -> Iterator[Trial]:
+def _checks(
+    model: Any, table: Floats, lengths: Floats, servers: Indices | None
+) -> Iterator[ReplayCheck]:
     parts = ("arrivals", "service", "servers", "patience")
     is_plain = isinstance(model, Queue) and model == Queue(**{x: getattr(model, x) for x in parts})
     if not (is_plain and isinstance(model.arrivals, MAP) and model.arrivals.phases == 1):
@@ -130,7 +132,9 @@ def _trials(model: Any, table: Floats, lengths: Floats, servers: Indices | None)
         server_counts(model.servers) if servers is None else servers,
     )
     for staff in sorted(neighbours(given), key=np.sum):
-        yield Trial(staffing_name(staff), _day(model, table, lengths, staff), replayed(days, staff))
+        yield ReplayCheck(
+            staffing_name(staff), _day(model, table, lengths, staff), replayed(days, staff)
+        )
     if table[: (half := (len(table) + 1) // 2)].any() and table[half:].any():
         earlier = _day(model, table[:half], lengths, given)
-        yield Trial(HELD_OUT, earlier, replayed(days[half:], given))
+        yield ReplayCheck(HELD_OUT, earlier, replayed(days[half:], given))

@@ -114,6 +114,21 @@ class Days(NamedTuple):
         rows, held = len(self.log.times), len(np.unique(self.cells % self.intervals))
         return rows / (held if rows > 3 * held else self.intervals)
 
+    def narrowest(self) -> float:
+        """The least share of an interval that its arrivals span, of those with enough to tell."""
+        phases, cells = self.log.times % self.period, self.cells % self.intervals
+        first, last = np.full(self.intervals, np.inf), np.zeros(self.intervals)
+        np.minimum.at(first, cells, phases)
+        np.maximum.at(last, cells, phases)
+        is_telling = np.bincount(cells, minlength=self.intervals) >= 2 * _FEWEST_ASKED
+        return float((last - first)[is_telling].min(initial=self.length) / self.length)
+
+    def every(self, stride: int) -> Days:
+        """The first day, and each that comes so many after another."""
+        places, skipped = np.divmod(self.log.times // self.period, stride)
+        times = places * self.period + self.log.times % self.period
+        return self._replace(log=self.log._replace(times=times).rows(skipped == 0))
+
     def halves(self) -> tuple[Days, Days]:
         """The earlier days and the later ones."""
         middle = (self.number + 1) // 2 * self.period

@@ -13,7 +13,7 @@ from qbdcore._types import Indices
 HELD_OUT = "later days from the earlier"
 
 
-class Trial(NamedTuple):
+class ReplayCheck(NamedTuple):
     name: str
     model: Any
     replayed: Any
@@ -26,20 +26,20 @@ class Fidelity:
     to the log, and any reason to doubt the fit.
     """
 
-    def __init__(self, trials: Callable[[], Iterable[Trial]], notes: Iterable[str]) -> None:
-        self._make_trials, self.notes = trials, tuple(notes)
+    def __init__(self, checks: Callable[[], Iterable[ReplayCheck]], notes: Iterable[str]) -> None:
+        self._make_checks, self.notes = checks, tuple(notes)
 
     @cached_property
-    def _trials(self) -> list[Trial]:
-        return list(self._make_trials())
+    def _checks(self) -> list[ReplayCheck]:
+        return list(self._make_checks())
 
     @cached_property
     def data(self) -> Mapping[str, float]:
-        return dict(x for each in self._trials for x in _named(each.name, waits_of(each.replayed)))
+        return dict(x for each in self._checks for x in _named(each.name, waits_of(each.replayed)))
 
     @cached_property
     def fit(self) -> Mapping[str, float]:
-        return dict(x for each in self._trials for x in _named(each.name, _predicted(each.model)))
+        return dict(x for each in self._checks for x in _named(each.name, _predicted(each.model)))
 
     def __repr__(self) -> str:
         rows = [

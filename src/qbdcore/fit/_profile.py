@@ -18,6 +18,7 @@ _MOST_INTERVALS = 2000
 _MOST_PLACES = 1 << 15
 # The mean service of an interval leans on that of the whole log, as if by so many customers.
 _PRIOR = 5
+_ALL = slice(None)
 
 
 class Profile(NamedTuple):
@@ -33,8 +34,8 @@ class Profile(NamedTuple):
         """Of the intervals of all the days, laid end to end."""
         return np.append(0, np.cumsum(np.tile(self.lengths, len(self.rates))))
 
-    def part(self, intervals: slice) -> Profile:
-        rates, means = self.rates[:, intervals], self.means[:, intervals]
+    def part(self, intervals: slice = _ALL, days: slice = _ALL) -> Profile:
+        rates, means = self.rates[days, intervals], self.means[days, intervals]
         return Profile(self.lengths[intervals], rates, means, self.start)
 
     def condensed(self, days: int) -> Profile:

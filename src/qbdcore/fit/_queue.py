@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,26 +25,29 @@ from qbdcore._types import Floats, Indices
 from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.fit._arrivals import arrivals
-from qbdcore.fit._calibration import NEAR, Scored, Yardstick
+from qbdcore.fit._calibration import Scored, Yardstick
 from qbdcore.fit._candidate import Candidate
 from qbdcore.fit._days import Days, length_of, wall_clock
 from qbdcore.fit._drift import changed_volume, drift, work_drifts
 from qbdcore.fit._durations import samples
-from qbdcore.fit._fidelity import HELD_OUT, Fidelity, Trial, neighbours, staffing_name
+from qbdcore.fit._fidelity import HELD_OUT, Fidelity, ReplayCheck, neighbours, staffing_name
 from qbdcore.fit._profile import FEWEST_ARRIVALS, ChangePoints, Profile
 from qbdcore.fit._replay import Customers, checked_rows, fewest_servers, server_counts
 from qbdcore.fit._times import is_dated, tick_of, untied
 from qbdcore.streams._stream import as_map, at_rate, process_of
 
 _FEWEST_ROWS = 20
-# Logarithms of ratios to the replay. A miss that may be chance is borne up to the first, and one
-# beyond the second is warned of.
-_BORNE, _WARNED = math.log(1.4), math.log(1.25)
+# Logarithms of ratios to the replay. The first ends the search at once, and the second at the end
+# of a family. A miss that may be chance is borne up to the third; beyond the last it is warned of.
+_NEAR, _ENOUGH, _BORNE, _WARNED = np.log([1.12, 1.19, 1.33, 1.25]).tolist()
 # The fit is also checked with as many servers as make these shares of the customers wait.
 _DELAYED = (0.1, 0.35)
+_JUDGED = 100_000  # Of a log with many times more rows, only some days are replayed in the search.
 _MOST_PHASES = 8
 # What a solve may cost, in products of two numbers: about a second.
-_STEADY_EFFORT, _TIMELINE_EFFORT = 1e9, 5e8
+_STEADY_EFFORT, _TIMELINE_EFFORT = 3e9, 5e8
+_LONG_LINES = 20_000  # levels times places in line
+_FOLLOWED = 10_000  # steps, for each customer in line
 
 
 def queue(
@@ -158,13 +162,21 @@ class QueueFit:
         self._log = log if self._days else log._replace(times=log.times - log.times[0])
         self._servers, self._patience, self._solves = servers, patience, solves
         self._staffings = self._neighbours()
-        self._yardstick = Yardstick(self._log, self._staffings, self._replayed)
+        stride = min(len(log.times) // _JUDGED, self._days.number // 6) if self._days else 1
+        sample = self._days and self._days.every(stride := max(stride, 1))
+        replays = [self._replayed(each, sample) for each in self._staffings]
+        self._yardstick = Yardstick(self._log, self._staffings, replays, stride)
+        # Each further interval costs much where the line is long.
+        enough = _ENOUGH if math.prod(self._extent) < _LONG_LINES else _WARNED
         with serial_blas, Progress("Fitting the queue", 12) as progress:
-            best = None
-            for each in self._by_day(self._days) if self._days else self._as_it_came():
-                progress.advance()
-                best = each if best is None or each.misfit < best.misfit else best
-                if best.misfit <= NEAR:
+            best: Scored | None = None
+            for family in [self._by_day(self._days)] if self._days else self._as_it_came():
+                for each in family:
+                    progress.advance()
+                    best = each if best is None or each.misfit < best.misfit else best
+                    if best.misfit <= _NEAR:
+                        break
+                if best is not None and best.misfit <= enough:
                     break
         assert best is not None
         self.candidate = best.candidate
@@ -173,7 +185,7 @@ class QueueFit:
 
     def model(self, servers: Indices) -> Any:
         model = self.candidate.model(servers)
-        model._set(quality=Fidelity(self._trials, self.notes))
+        model._set(quality=Fidelity(self._checks, self.notes))
         return model
 
     def _replayed(self, servers: Indices, days: Days | None = None) -> Any:
@@ -196,22 +208,22 @@ class QueueFit:
         )
         return max(enough - 1, 1)
 
-    def _as_it_came(self) -> Iterator[Scored]:
+    def _as_it_came(self) -> Iterator[Iterator[Scored]]:
+        """Families of candidates, from the simplest."""
         log, yardstick = self._log, self._yardstick
         rate, mean = (len(log.times) - 1) / log.times[-1], log.durations.mean()
         is_short = len(log.times) < 5 * FEWEST_ARRIVALS
         is_stable = rate * mean < self._servers[0] or self._patience is not None
         if is_stable and (is_short or not (drift(log.times) or work_drifts(log.durations))):
             flat = Profile(log.times[-1:], np.array([[rate]]), np.array([[mean]]))
-            yield from self._steady(flat, is_short)
+            yield self._steady(flat, is_short)
         changes = ChangePoints(log)
         waits = self._replayed((yardstick.staffings or self._staffings)[0])
         service, stages = self._service(self._timeline_states())
         ladder = [changes.significant, min(4 * changes.significant, changes.most), changes.most]
         for intervals in dict.fromkeys(ladder):
             profile = changes.profile(intervals, None if self._patience else waits.waits)
-            yield (plain := yardstick.scored(Candidate(profile, service, self._patience)))
-            yield from yardstick.calibrated(plain, stages)
+            yield self._drifting(Candidate(profile, service, self._patience), stages)
 
     def _steady(self, profile: Profile, is_short: bool) -> Iterator[Scored]:
         service, stages = self._service(self._steady_states())
@@ -224,6 +236,10 @@ class QueueFit:
             yield self._excused(self._yardstick.scored(plain.candidate._replace(stream=stream)))
         yield from self._yardstick.calibrated(plain, stages)
 
+    def _drifting(self, candidate: Candidate, stages: int) -> Iterator[Scored]:
+        yield (plain := self._yardstick.scored(candidate))
+        yield from self._yardstick.calibrated(plain, stages)
+
     def _by_day(self, days: Days) -> Iterator[Scored]:
         service, stages = self._service(self._timeline_states())
         plain = self._yardstick.scored(Candidate(days.profile(), service, self._patience))
@@ -232,7 +248,7 @@ class QueueFit:
 
     def _excused(self, scored: Scored, most: float = _WARNED) -> Scored:
         """A miss that chance explains is no reason for a larger model."""
-        if NEAR < scored.misfit < most and self._yardstick.is_chance(scored.candidate):
+        if _NEAR < scored.misfit < most and self._yardstick.is_chance(scored.candidate):
             return scored._replace(misfit=0)
         return scored
 
@@ -240,13 +256,20 @@ class QueueFit:
         """The most that a level may have: its blocks are multiplied once for each server."""
         return float(_STEADY_EFFORT / self._solves / self._servers.max()) ** (1 / 3)
 
-    def _timeline_states(self) -> float:
-        """Likewise: some steps for each arrival pass over the levels that hold any mass."""
+    @cached_property
+    def _extent(self) -> tuple[float, float]:
+        """The levels that hold any mass, and the length of a long line, as the replay shows them."""
         log = self._log
         ended = np.sort(log.times + self._replayed(self._servers).waits + log.durations)
         present = np.arange(len(ended)) - np.searchsorted(ended, log.times)
-        levels = 30 + 2 * float(np.quantile(present, 0.9))
-        return _TIMELINE_EFFORT / self._solves / (3 * len(ended) * levels)
+        usual, high = np.quantile(present, [0.9, 0.95]).tolist()
+        return 30 + 2 * usual, max(high - int(self._servers.max()), 0)
+
+    def _timeline_states(self) -> float:
+        """Likewise: steps pass over the levels for each arrival, and for each place in line."""
+        levels, line = self._extent
+        steps = 3 * len(self._log.times) + _FOLLOWED * line
+        return _TIMELINE_EFFORT / self._solves / (steps * levels)
 
     def _service(self, states: float) -> tuple[PhaseType, int]:
         """Of mean 1; and the phases that are left for the arrivals, which have two at least."""
@@ -280,13 +303,18 @@ class QueueFit:
             )
         if self._days and (trend := changed_volume(self._days.totals(self._log.durations))):
             yield trend
+        if self._days and (share := self._days.narrowest()) < 0.7:
+            yield (
+                f"In one interval all arrivals come within {share:.0%} of its length, as when the "
+                "doors open or close in it, so its rate is too low. Use a shorter interval."
+            )
 
-    def _trials(self) -> Iterator[Trial]:
+    def _checks(self) -> Iterator[ReplayCheck]:
         for servers in sorted(self._staffings, key=lambda each: each.sum()):
-            yield Trial(
+            yield ReplayCheck(
                 staffing_name(servers), self.candidate.model(servers), self._replayed(servers)
             )
         if self._days and self._days.number > 1:
             earlier, later = self._days.halves()
             model = self.candidate._replace(profile=earlier.profile()).model(self._servers)
-            yield Trial(HELD_OUT, model, self._replayed(self._servers, later))
+            yield ReplayCheck(HELD_OUT, model, self._replayed(self._servers, later))

@@ -27,7 +27,11 @@ _STRETCHES = 24  # in which a log without a period is drawn
 def key_of(target: Target) -> str:
     """The name of its measure in a row."""
     text = target.measure.text
-    return "service_level" if text.startswith("service_level(") else text
+    return (
+        "service_level"
+        if text.startswith("service_level(")
+        else text.replace("utilization", "occupancy")
+    )
 
 
 def label(start: float, period: float, log: Log) -> str:

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Plan:
+class LogPlan:
     """The answer of `plan`. It prints as the command does.
 
     Attributes
@@ -77,9 +77,9 @@ def plan(
     patience: float | str | None = None,
     growth: float = 0.0,
     shrinkage: float = 0.0,
-    shifts: Sequence[Shift | float | str] = (),
+    shifts: Sequence[Shift] = (),
     **reading: Any,
-) -> Plan:
+) -> LogPlan:
     """The servers that a log's customers need, checked by replaying the log itself with them.
 
     A time is text such as "20s" or "day", or a number in the unit of the log.
@@ -101,15 +101,15 @@ def plan(
         0.2 plans for 20% more arrivals than the log has.
     shrinkage : float
         The share of rostered time that is not spent as a server.
-    shifts : list of Shift or of times, optional
-        The shapes, or the lengths, from which to make the cheapest roster. Their starts count from
-        that of the plan's first interval.
+    shifts : list of Shift, optional
+        The shapes from which to make the cheapest roster, in the unit of the log. Their starts
+        count from that of the plan's first interval.
     **reading
         The options of `read_log`. The columns `time` and `duration` are found by their names.
 
     Returns
     -------
-    Plan
+    LogPlan
         With `servers`, `model` and `solution`, and `to_dict()`, `to_frame()` and `to_html()`.
 
     Raises
@@ -137,7 +137,10 @@ def plan(
         raise ModelError(f"growth is {growth:g}, but must be above -1 and at most 100: 0.2 is 20%.")
     shrinkage = checks.probability("shrinkage", shrinkage, below_one=True)
     texts = [checks.text("target", text) for text in listed(target) or [target]]
-    _ = [Target.parsed(text, "s") for text in texts]  # a slip shows before a long log is read
+    for text in texts:  # so that a slip shows before a long log is read
+        parsed = Target.parsed(text, "s")
+        if parsed.bound == (1 if ">" in parsed.relation else 0):
+            raise ModelError(f"no number of servers is sure to meet {text!r}. Ease the target.")
     log = _read(log, reading, needs_durations=handle_time is None)
     given = {
         "period": period,
@@ -146,13 +149,9 @@ def plan(
         "patience": patience,
     }
     times = {name: x if x is None else length_of(name, x, log.unit) for name, x in given.items()}
-    shapes = [
-        x if isinstance(x, Shift) else Shift(length_of("a shift", x, log.unit))
-        for x in listed(shifts)
-    ]
     with Progress("Planning", 8) as progress:
         work = _Work(log, Demand(log, **times), _targets(texts, log.unit), progress)
-        found = work.plan(" and ".join(texts), growth, shrinkage, shapes)
+        found = work.plan(" and ".join(texts), growth, shrinkage, listed(shifts))
     for doubt in found._data["warnings"]:
         warnings.warn(doubt, stacklevel=2)
     return found
@@ -183,7 +182,8 @@ def _targets(texts: list[str], unit: str | None) -> list[Target]:
                 f"the target {text!r} has a unit, but that of the log is unknown. Set unit, as in "
                 '"s", or write a bare number.'
             )
-    return [Target.parsed(text, unit) for text in texts]
+    # A steady queue knows occupancy only by its other name.
+    return [Target.parsed(text.replace("occupancy", "utilization"), unit) for text in texts]
 
 
 class _Work:
@@ -195,7 +195,7 @@ class _Work:
         )
         progress.advance()
 
-    def plan(self, wanted: str, growth: float, shrinkage: float, shifts: list[Shift]) -> Plan:
+    def plan(self, wanted: str, growth: float, shrinkage: float, shifts: list[Shift]) -> LogPlan:
         planner, days, log, target = self._planner, self._days, self._log, self._targets[0]
         data: Data = {"target": wanted, "measure": _findings.key_of(target), "bound": target.bound}
         data |= {"time_unit": log.unit, "period": days and days.period}
@@ -229,7 +229,7 @@ class _Work:
         data |= self._checks(checked) | self._remarks(checked["plan"], growth, shrinkage)
         model = planner.model(best.servers, growth)
         units.remember(model, log.unit)
-        return Plan(data["servers"], model, solution, data)
+        return LogPlan(data["servers"], model, solution, data)
 
     def _outcomes(self, growth: float) -> dict[str, Outcome]:
         planner = self._planner

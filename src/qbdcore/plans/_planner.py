@@ -73,9 +73,9 @@ class ConstantPlanner:
     def __init__(self, demand: Demand, targets: Sequence[Target]) -> None:
         self._log, self._targets = demand.customers, targets
         self._rate = (len(self._log.times) - 1) / float(np.ptp(self._log.times))
-        self._guess = int(self.erlang_c(0)[0])
+        self._guess, self._replay_needs = int(self.erlang_c(0)[0]), 0
         if not any(math.isnan(figure(x, self.replayed(np.array([self._guess])))) for x in targets):
-            self._guess = fewest_servers(self._suffices_in_replay, self._guess)
+            self._guess = self._replay_needs = fewest_servers(self._suffices_in_replay, self._guess)
         self.fit = QueueFit(self._log, np.array([self._guess]), [], demand.patience, _SOLVES_OF_ONE)
         self._solution = cache(lambda count, growth: _solved(self.model(np.array([count]), growth)))
 
@@ -102,11 +102,18 @@ class ConstantPlanner:
         return self._log.replayed(servers)
 
     def servers(self, growth: float) -> Indices:
+        """A model that was steered toward the replay is no better guide than that replay."""
+        candidate = self.fit.candidate
+        is_estimated = candidate.is_steady and candidate.stream.phases == 1
+        margin = 0 if is_estimated else max(self._replay_needs - self._model_needs(0), 0)
+        return np.array([self._model_needs(growth) + margin])
+
+    def _model_needs(self, growth: float) -> int:
         def is_enough(count: int) -> bool:
             solution = self._solution(count, growth)
             return solution is not None and all(target(solution) for target in self._targets)
 
-        return np.array([fewest_servers(is_enough, math.ceil(self._guess * (1 + growth)))])
+        return fewest_servers(is_enough, math.ceil(self._guess * (1 + growth)))
 
 
 class IntervalPlanner:
