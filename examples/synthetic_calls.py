@@ -1,4 +1,4 @@
-"""Makes synthetic_calls.csv: the calls to a made-up help desk on ten weekdays. Nothing in it is real."""
+"""Makes synthetic_calls.csv: the calls to a made-up help desk on ten weekdays."""
 
 import numpy as np
 import pandas as pd

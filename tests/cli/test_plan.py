@@ -143,7 +143,8 @@ def test_the_report_refers_to_nothing_outside_itself(page):
 # It measures the report in frames of two widths, since a headless window is never that narrow.
 PROBE = """<body><script>
 for (const width of [360, 1000]) {
-  const frame = Object.assign(document.createElement("iframe"), {width, height: 5000, srcdoc: PAGE});
+  const frame = document.createElement("iframe");
+  Object.assign(frame, {width, height: 5000, srcdoc: PAGE});
   frame.onload = () => {
     const page = frame.contentDocument, all = x => [...page.querySelectorAll(x)];
     const box = x => x.getBoundingClientRect();
@@ -151,7 +152,8 @@ for (const width of [360, 1000]) {
       title: page.title,
       first: all("h1, h2, li, table")[0].textContent,
       text: page.body.innerText.includes("<img src=x"),
-      overflow: all("main, li, td, text, circle").filter(x => box(x).left < 0 || box(x).right > width).length,
+      overflow: all("main, li, td, text, circle").map(box)
+        .filter(x => x.left < 0 || x.right > width).length,
       lines: all("path.line").map(x => box(x).width / box(all("main")[0]).width),
       letters: Math.min(...all("text, td").map(x => box(x).height)),
     }) + "@");

@@ -56,7 +56,7 @@ class Yardstick:
             predicted = np.array([_solved(candidate, each) for each in staffings])
         else:
             predicted = self._runs(candidate, staffings, 1).mean(axis=0)
-        return np.log(predicted / replayed + 1e-3)
+        return np.asarray(np.log(predicted / replayed + 1e-3))
 
     def _runs(self, candidate: Candidate, staffings: list[Indices], fewest: int) -> Floats:
         sample = candidate.profile.part(days=slice(None, None, self._stride))

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import qbdcore
 from qbdcore._kernels.replay import sample_gaps
 from qbdcore._types import Floats, Indices
 from qbdcore.distributions._families import Exponential
@@ -20,6 +19,7 @@ from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.fit._profile import Profile
 from qbdcore.fit._replay import PATIENT, Customers, Replay, day_after_day, joined
 from qbdcore.models._queue import Queue
+from qbdcore.models._timeline.model import Timeline
 from qbdcore.streams._families import Renewal
 from qbdcore.streams._stream import MAP, Poisson, at_rate
 
@@ -113,7 +113,7 @@ def timeline(
         changes["servers"] = np.broadcast_to(servers, len(lengths)).tolist()
     days = zip(*(rows.tolist() for rows in varied.values()), strict=True)
     scenarios = [dict(zip(varied, day, strict=True)) for day in days] or None
-    return qbdcore.Timeline(model, changes, lengths=lengths, start=start, scenarios=scenarios)
+    return Timeline(model, changes, lengths=lengths.tolist(), start=start, scenarios=scenarios)
 
 
 def sampled(stream: MAP, count: int, random: np.random.Generator) -> Floats:

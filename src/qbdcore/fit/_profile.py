@@ -108,7 +108,8 @@ class ChangePoints:
                 loss = self._likelihood(first, last) - apart.max()
                 heapq.heappush(offers, (loss, first, int(places[apart.argmax()]), last))
 
-        cuts, gains = [], []
+        cuts: list[int] = []
+        gains = []
         offer(0, len(self._rows) - 1)
         while offers and len(cuts) < most:
             loss, first, cut, last = heapq.heappop(offers)
@@ -140,4 +141,4 @@ class ChangePoints:
 def _time_since(events: Floats, moments: Floats) -> Floats:
     """At each moment, the total time that has passed since the ascending events before it."""
     before = np.searchsorted(events, moments)
-    return before * moments - np.append(0, np.cumsum(events))[before]
+    return np.asarray(before * moments - np.append(0, np.cumsum(events))[before])

@@ -21,7 +21,7 @@ from qbdcore._kernels.threads import serial_blas
 from qbdcore._numerics.progress import Progress
 from qbdcore._solvers.matching.moments import moments
 from qbdcore._solvers.server_pool import state_count
-from qbdcore._types import Floats, Indices
+from qbdcore._types import Indices
 from qbdcore.distributions._families import Exponential
 from qbdcore.distributions._phase_type import PhaseType
 from qbdcore.fit._arrivals import arrivals
@@ -121,7 +121,7 @@ def queue(
         )
         if len(counts) not in (1, days.intervals):
             raise ModelError(
-                f"servers has {len(counts)} entries, but the period has {days.intervals} intervals. "
+                f"servers has {len(counts)} intervals, but the period has {days.intervals}. "
                 "Give one number, or one for each."
             )
         fit = QueueFit(days, counts, notes + left_out)
@@ -254,11 +254,11 @@ class QueueFit:
 
     def _steady_states(self) -> float:
         """The most that a level may have: its blocks are multiplied once for each server."""
-        return float(_STEADY_EFFORT / self._solves / self._servers.max()) ** (1 / 3)
+        return math.cbrt(_STEADY_EFFORT / self._solves / self._servers.max())
 
     @cached_property
     def _extent(self) -> tuple[float, float]:
-        """The levels that hold any mass, and the length of a long line, as the replay shows them."""
+        """The levels that hold any mass, and the length of a long line, in the replay."""
         log = self._log
         ended = np.sort(log.times + self._replayed(self._servers).waits + log.durations)
         present = np.arange(len(ended)) - np.searchsorted(ended, log.times)
@@ -298,8 +298,8 @@ class QueueFit:
             yield (
                 f"With {staffing_name(yardstick.staffings[0])}, the model's mean wait is "
                 f"{math.exp(errors[0]):.2g} times that of the replay and its 95th percentile "
-                f"{math.exp(errors[1]):.2g} times, which chance does not explain. Trust the replay, "
-                f"and try {mend}."
+                f"{math.exp(errors[1]):.2g} times, which chance does not explain. Trust the "
+                f"replay, and try {mend}."
             )
         if self._days and (trend := changed_volume(self._days.totals(self._log.durations))):
             yield trend

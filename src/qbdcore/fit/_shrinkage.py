@@ -20,7 +20,7 @@ def _reliability(deviations: Floats, precisions: Floats, freedom: int) -> Floats
     if freedom < 1 or statistic <= chdtri(freedom, _FALSE_ALARMS):
         return np.zeros(deviations.shape)
     real = (statistic / freedom - 1) / precisions[precisions > 0].mean()
-    return real * precisions / (1 + real * precisions)
+    return np.asarray(real * precisions / (1 + real * precisions))
 
 
 def _ratio(above: Floats, below: Floats) -> Floats:
@@ -34,7 +34,7 @@ def expected_counts(counts: Floats, dispersion: Floats | float = 1) -> Floats:
     Chance gives a count `dispersion` times the variance of a Poisson one.
     """
     profile, totals = counts.mean(axis=0), counts.sum(axis=1)
-    days, intervals = np.count_nonzero(totals), np.count_nonzero(profile)
+    days, intervals = int(np.count_nonzero(totals)), int(np.count_nonzero(profile))
     volumes = totals / totals.mean()
     precision = np.full(len(counts), profile.sum() ** 2 / (profile * dispersion).sum())
     real_volume = _reliability(volumes - 1, precision, len(counts) - 1)

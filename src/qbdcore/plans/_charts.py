@@ -1,4 +1,4 @@
-"""Charts by interval, in SVG. Their widths are percentages, so text keeps its size on any screen."""
+"""Charts by interval, in SVG. Widths are percentages, so text keeps its size on any screen."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -81,21 +81,21 @@ class Demand:
         if log.counts is not None or handle_time is not None:
             self.notes.append("Only the average handle time is known. It is taken as exponential.")
             draws = random.exponential(size=len(rows))
-            return durations * draws / draws.mean()
+            return np.asarray(durations * draws / draws.mean())
         if log.censored is not None and log.censored.any():
             mean = censored(durations, log.censored).mean()
             durations += log.censored * random.exponential(mean, len(rows))
             self.notes.append("Each stay that was still open goes on for an exponential time.")
-        return durations
+        return np.asarray(durations)
 
     def _patience(self, given: float | None) -> float | None:
         log, mean, source = self._log, given, ""
         has_waits = log.waits is not None and log.counts is None
         if not given and has_waits and log.abandoned is not None and log.abandoned.any():
             mean = censored(np.asarray(log.waits), ~log.abandoned).mean()
-            source = f", estimated from the {log.abandoned.sum():,} who did"
+            source = f", estimated from the {log.abandoned.sum():,} who gave up"
         self.notes.append(
-            f"Customers give up after an exponential patience of mean {spelt(mean, log.unit)}{source}."
+            f"Patience is exponential, with a mean of {spelt(mean, log.unit)}{source}."
             if mean
             else "Nobody gives up."
         )

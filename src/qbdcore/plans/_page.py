@@ -57,7 +57,7 @@ def page(words: Wording) -> str:
 
 def _charts(words: Wording) -> tuple[str, str]:
     data = words.data
-    rows = data.get("stretches", words.rows)
+    rows = data.get("stretches") or words.rows
     labels = [row["label"] for row in rows]
 
     def series(name: str, style: str, key: str) -> Series:

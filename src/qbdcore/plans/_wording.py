@@ -60,11 +60,12 @@ class Wording:
             return [f"A replay has no {measure}, so it checks only the waits."]
         met = "meets" if data["replay_meets_target"] else "MISSES"
         which = "the plan for its own volume" if data["growth"] else "this plan"
+        volume = " for that" if data["growth"] else ""
         lines = [
             f"Replayed with {which}, the log {met} the target: its {measure} is "
             f"{self.figure(plan['replayed']['measure'])}, where the model says "
             f"{self.figure(plan['predicted']['measure'])}.",
-            f"Erlang C would have said {self.amount(textbook['servers'])}{' for that' * bool(data['growth'])}, "
+            f"Erlang C would have said {self.amount(textbook['servers'])}{volume}, "
             f"with which the replay gives {self.figure(textbook['replayed']['measure'])}.",
         ]
         if later := data["checks"].get("held_out"):
@@ -129,8 +130,8 @@ class Wording:
         roster = self.data["roster"]
         people = sum(shift["people"] for shift in roster["shifts"])
         return (
-            f"The cheapest roster has {people:,} shift{'s' * (people != 1)}, and its {self.measure} "
-            f"is {self.figure(roster['measure'])}."
+            f"The cheapest roster has {people:,} shift{'s' * (people != 1)}, and its "
+            f"{self.measure} is {self.figure(roster['measure'])}."
         )
 
     def text(self) -> str:
