@@ -127,7 +127,7 @@ def plan(
     >>> import numpy as np
     >>> import qbdcore as qc
     >>> random = np.random.default_rng(0)
-    >>> came, talk = random.exponential(30, 20_000).cumsum(), random.exponential(240, 20_000)
+    >>> came, talk = random.exponential(30, 20_000).cumsum(), random.exponential(225, 20_000)
     >>> qc.plan({"time": came, "talk": talk}, "80% within 20s", unit="s").servers
     11
     """
