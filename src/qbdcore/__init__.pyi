@@ -38,6 +38,7 @@ from qbdcore.files._log import Log as Log
 from qbdcore.files._model_file import read_model as read_model
 from qbdcore.files._read_log import read_log as read_log
 from qbdcore.files._trace import read_trace as read_trace
+from qbdcore.fit._replay import replay as replay
 from qbdcore.models._breakdown import BreakdownQueue as BreakdownQueue
 from qbdcore.models._closed_network import ClosedNetwork as ClosedNetwork
 from qbdcore.models._fluid import FluidQueue as FluidQueue
@@ -73,6 +74,7 @@ from qbdcore.planning._shifts import Shift as Shift
 from qbdcore.planning._sizing import largest as largest, smallest as smallest
 from qbdcore.planning._staffing import staff as staff
 from qbdcore.planning._sweep import sweep as sweep
+from qbdcore.plans._plan import plan as plan
 from qbdcore.streams._families import (
     IPP as IPP,
     MMPP as MMPP,
