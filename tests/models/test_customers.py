@@ -233,6 +233,14 @@ def test_rates_by_place_keep_the_counts_of_a_time_out():
     assert not late.accuracy.exact
 
 
+def test_a_time_out_beside_an_empty_orbit_keeps_its_exact_wait():
+    options = {"arrivals": qc.Poisson(3.3), "service": UNIT, "patience": qc.Deterministic(1.5)}
+    found = qc.Queue(servers=3, retry=qc.Retry(UNIT), **options).solve()
+    exact = qc.Queue(servers=3, **options).solve()
+    close(found.wait.sf([0.5, 1.4]), exact.wait.sf([0.5, 1.4]), 1e-9)
+    close(found.service_level(1), exact.service_level(1), 1e-9)
+
+
 FULL = {"capacity": 2, "retry": qc.Retry(UNIT)}
 WIDE = {"service": qc.Erlang(4, mean=1), "servers": 200}
 

@@ -99,29 +99,34 @@ class MMcKG(OfferedWaitMeasures, BirthDeathCounts):
             arrival_rate, admissions, finishing, np.pad(leaving, (servers, 0)), servers
         )
         undelayed, delayed = np.split(self._joining / self.admitted_share, [servers])
-        ahead = np.flatnonzero(delayed > 1e-300)
-        # Over the integral of (draining H) ** k exp(-draining x), which the rates give.
-        weights = np.log(delayed[ahead] * draining) - gammaln(ahead + 1)
-        weights += np.log1p(leaving / draining).cumsum()[ahead]
-        edges = panels(patience, (math.sqrt(places) + math.sqrt(UNDERFLOW)) ** 2 / draining)
-        capped = survival(patience, edges).integral()
-
-        def logarithm(x: Floats) -> Floats:
-            powers = np.log(np.maximum(draining * capped(x), 1e-300))
-            pieces = np.array_split(powers, 1 + len(x) * len(ahead) // 2**20)
-            sums = [log_sums(np.outer(piece, ahead) + weights) for piece in pieces]
-            return np.concatenate(sums) - draining * x
-
-        values = np.full(len(gauss_rule(edges)[0]), -2 * UNDERFLOW)
-        if len(ahead):
-            edges = _integrated(logarithm, edges, patience)[0]
-            values = logarithm(gauss_rule(edges)[0])
-        offer = OfferedWait(
-            patience, float(undelayed.sum()), Piecewise.through(edges, values), edges
-        )
+        offer = offer_by_place(patience, draining, leaving, np.append(undelayed.sum(), delayed))
         throughput = self.throughput
         self._read_off(offer, partial(Exponential, rate=rate))
         self.accuracy = audited(_METHOD, abs(self.throughput / throughput - 1))
+
+
+def offer_by_place(
+    patience: Duration, draining: float, leaving: Floats, places: Floats
+) -> OfferedWait:
+    """From the `abandonment_rates`, and the chance of joining at each place; 0 is in service."""
+    ahead = np.flatnonzero(places[1:] > 1e-300)
+    # Over the integral of (draining H) ** k exp(-draining x), which the rates give.
+    weights = np.log(places[ahead + 1]) + math.log(draining) - gammaln(ahead + 1)
+    weights += np.log1p(leaving / draining).cumsum()[ahead]
+    edges = panels(patience, (math.sqrt(len(places)) + math.sqrt(UNDERFLOW)) ** 2 / draining)
+    capped = survival(patience, edges).integral()
+
+    def logarithm(x: Floats) -> Floats:
+        powers = np.log(np.maximum(draining * capped(x), 1e-300))
+        pieces = np.array_split(powers, 1 + len(x) * len(ahead) // 2**20)
+        sums = [log_sums(np.outer(piece, ahead) + weights) for piece in pieces]
+        return np.concatenate(sums) - draining * x
+
+    values = np.full(len(gauss_rule(edges)[0]), -2 * UNDERFLOW)
+    if len(ahead):
+        edges = _integrated(logarithm, edges, patience)[0]
+        values = logarithm(gauss_rule(edges)[0])
+    return OfferedWait(patience, float(places[0]), Piecewise.through(edges, values), edges)
 
 
 def _integrated(logarithm: TimeFunction, edges: Floats, patience: Duration) -> tuple[Floats, float]:

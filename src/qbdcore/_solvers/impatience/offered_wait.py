@@ -58,6 +58,18 @@ class OfferedWait:
     def sf(self, x: Floats) -> Floats:
         return np.where(x < self.edges[-1], self.all.above(x) + self.beyond, 0)
 
+    def wait(self) -> Duration:
+        is_delayed = self.all.total + self.beyond > 0
+        return _Wait(self, 1.0, served=True, left=True) if is_delayed else phase_type(no_time())
+
+    def served_wait(self) -> tuple[Duration, float]:
+        """With the share who are served."""
+        share = self.atom + self.taken.total
+        return _Wait(self, share, served=True, left=False), share
+
+    def abandoned_wait(self) -> Duration:
+        return _Wait(self, self.declined.total + self.beyond, served=False, left=True)
+
 
 class _Wait(IntegratedDuration):
     """Of those who are `served`, of those who have `left`, or of both, who make up this `share`."""
@@ -137,22 +149,19 @@ class OfferedWaitMeasures(QueueMeasures):
         self._offer, self._service = offer, service
         self.delay_probability = min(1.0, offer.all.total + offer.beyond)
         self.abandonment_probability = offer.declined.total + offer.beyond
-        self._served = offer.atom + offer.taken.total
-        self.throughput = self.admitted * self._served
+        self.throughput = self.admitted * (offer.atom + offer.taken.total)
 
     @cached_property
     def wait(self) -> Duration:
-        if not self.delay_probability:
-            return phase_type(no_time())
-        return _Wait(self._offer, 1.0, served=True, left=True)
+        return self._offer.wait()
 
     @cached_property
     def served_wait(self) -> tuple[Duration, float]:
-        return _Wait(self._offer, self._served, served=True, left=False), self._served
+        return self._offer.served_wait()
 
     @cached_property
     def abandoned_wait(self) -> Duration:
-        return _Wait(self._offer, self.abandonment_probability, served=False, left=True)
+        return self._offer.abandoned_wait()
 
     @cached_property
     def sojourn(self) -> Duration:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ import numpy as np
 from qbdcore._engine.measures import ChainMeasures
 from qbdcore._engine.solutions import Forwarded
 from qbdcore._errors import ConvergenceError, TooLargeError
+from qbdcore._solvers.impatience.baccelli_hebuterne import offer_by_place
+from qbdcore._solvers.impatience.patience import abandonment_rates
 from qbdcore._solvers.matching.fewer_phases import Shape
 from qbdcore._solvers.queue_measures import QueueMeasures, sojourn_of
 from qbdcore.distributions._count import Count
@@ -35,6 +37,12 @@ EXACT_WORK, _STAND_IN_WORK, _LAST_WORK = 6e10, 3e9, 1e11
 # A window's deviations, and the mass that may lie on its rim: if exact, and for a stand-in.
 _WIDE, _NARROW = (7.5, 1e-12), (4.0, 1e-4)
 _ROUGH_TOLERANCE, _MOST_FLUID_PHASES, _FLUID_WINDOW = 1e-7, 200, 4.5
+# A fluid with more states of several servers than this takes seconds, which no stand-in is worth.
+_FEW_MIXES = 25
+_REOFFERED = (
+    "Each place in the line has the rate of giving up and the offered wait that it has in M/M/c+G. "
+    "That would be exact if the attempts were Poisson."
+)
 NARROWED = "Only the likelier mixes of the service's phases are kept. Expect errors under 0.1%."
 _TRUST = "Simulated waits lie within 10% up to an scv of 3, and within 21% at 4.4."
 
@@ -73,7 +81,8 @@ def closest(
         with suppress(TooLargeError, ConvergenceError):
             narrowed = replace(trial, window=_FLUID_WINDOW) if has_two_phases(trial) else trial
             found = by_birth_death(trial)
-            if not found and is_small_fluid(narrowed, tol):
+            is_quick = narrowed.window or trial.servers == 1 or trial.service_states <= _FEW_MIXES
+            if not found and is_quick and is_small_fluid(narrowed, tol):
                 found = by_offered_wait(narrowed, service)
             if found:
                 return found, trial.service, ""
@@ -138,6 +147,25 @@ class Approximated(QueueMeasures):
     @cached_property
     def sojourn(self) -> Duration:
         return sojourn_of(self, self._service()) if self._service else self._found.sojourn
+
+
+class Reoffered(Approximated):
+    """For a chain with rates of giving up by place, and exponential service.
+
+    An arrival who joins at a place is offered the wait that it would be in M/M/c+G.
+    """
+
+    def __init__(self, found: ChainMeasures, system: QueueSystem) -> None:
+        assert system.patience
+        super().__init__(found, _REOFFERED, partial(Exponential, rate=system.draining(1)))
+        chain, draining = found.state.chain, system.draining(system.all_busy)
+        places = np.bincount(chain.counts["waiting"], chain.admitting.flow_from(found.found))
+        leaving = abandonment_rates(system.patience, draining, len(places) - 1)
+        offer = offer_by_place(
+            system.patience, draining, leaving, np.asarray(places / places.sum())
+        )
+        self.wait, self.served_wait = offer.wait(), offer.served_wait()
+        self.abandoned_wait = offer.abandoned_wait()
 
 
 class Smoothed(Approximated):

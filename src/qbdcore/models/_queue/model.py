@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from qbdcore._engine.description import Description, EventChain
 from qbdcore._engine.flows import TOO_RARE, Flows
+from qbdcore._engine.measures import ChainMeasures
 from qbdcore._engine.model import Model
 from qbdcore._engine.orbit import Orbit, transient_with_orbit
 from qbdcore._engine.solutions import FlowSolution
@@ -315,6 +316,8 @@ class Queue(Model):
             services += [x for x in self._shape.stand_ins() if x.phases < most]
         found, used, note = crowds.closest(system, services, tol, self._time_in_service)
         if used is system.service and not self._general:
+            if note and routes.exponential_rate(used) and self._speed.constant:
+                return crowds.Reoffered(cast(ChainMeasures, found), system)
             return crowds.Approximated(found, note or crowds.NARROWED, None)
         if not self._general and self._shape.scv < _NEARLY_CONSTANT and used.phases <= 2:
             raise TooLargeError(
