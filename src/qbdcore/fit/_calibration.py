@@ -25,6 +25,8 @@ _ROOT = math.log(1.03)  # a bias that counts as none
 # Where fewer wait, the mean rests on a few customers, and the 95th percentile is about 0.
 _FEW_WAIT = 0.07
 _STEPS = 6
+# Waits may rest on a few peaks of a long log, so it takes many runs, as far as these rows allow.
+_RUNS, _ROWS = 20, 1_200_000
 _LOWEST_VARIANCE, _HIGHEST_VARIANCE = 1e-3, 30
 # How long a burst is remembered, in service times.
 _MEMORIES = (1, 0.1, 8)
@@ -43,7 +45,7 @@ class Yardstick:
         self, log: Customers, staffings: list[Indices], replays: list[Replay], stride: int
     ) -> None:
         """The `replays` are of one day in every `stride`."""
-        self._stride = stride
+        self._stride, self._fewest = stride, max(min(_RUNS, _ROWS // len(log.times)), 1)
         telling = [k for k, each in enumerate(replays) if each.delay_probability >= _FEW_WAIT]
         self.staffings = [staffings[k] for k in telling]
         self.replayed = np.array([figures(replays[k]) for k in telling])
@@ -55,7 +57,8 @@ class Yardstick:
         if candidate.is_steady:
             predicted = np.array([_solved(candidate, each) for each in staffings])
         else:
-            predicted = self._runs(candidate, staffings, 1).mean(axis=0)
+            fewest = self._fewest if len(candidate.profile.rates) == 1 else 1
+            predicted = self._runs(candidate, staffings, fewest).mean(axis=0)
         return np.asarray(np.log(predicted / replayed + 1e-3))
 
     def _runs(self, candidate: Candidate, staffings: list[Indices], fewest: int) -> Floats:

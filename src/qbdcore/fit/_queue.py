@@ -45,7 +45,7 @@ _DELAYED = (0.1, 0.35)
 _JUDGED = 100_000  # Of a log with many times more rows, only some days are replayed in the search.
 _MOST_PHASES = 8
 # What a solve may cost, in products of two numbers: about a second.
-_STEADY_EFFORT, _TIMELINE_EFFORT = 3e9, 5e8
+_STEADY_EFFORT, _TIMELINE_EFFORT = 1e9, 5e8
 _LONG_LINES = 20_000  # levels times places in line
 _FOLLOWED = 10_000  # steps, for each customer in line
 
@@ -162,6 +162,7 @@ class QueueFit:
         self._log = log if self._days else log._replace(times=log.times - log.times[0])
         self._servers, self._patience, self._solves = servers, patience, solves
         self._staffings = self._neighbours()
+        self._most_busy = max(int(each.max()) for each in self._staffings)
         stride = min(len(log.times) // _JUDGED, self._days.number // 6) if self._days else 1
         sample = self._days and self._days.every(stride := max(stride, 1))
         replays = [self._replayed(each, sample) for each in self._staffings]
@@ -254,7 +255,7 @@ class QueueFit:
 
     def _steady_states(self) -> float:
         """The most that a level may have: its blocks are multiplied once for each server."""
-        return math.cbrt(_STEADY_EFFORT / self._solves / self._servers.max())
+        return math.cbrt(_STEADY_EFFORT / self._solves / self._most_busy)
 
     @cached_property
     def _extent(self) -> tuple[float, float]:
@@ -274,7 +275,7 @@ class QueueFit:
     def _service(self, states: float) -> tuple[PhaseType, int]:
         """Of mean 1; and the phases that are left for the arrivals, which have two at least."""
         durations = self._log.durations / self._log.durations.mean()
-        scv, busy = float(durations.var()), int(self._servers.max())
+        scv, busy = float(durations.var()), self._most_busy
         wanted = 2 if scv > 1 else math.ceil(1 / max(scv, 1 / _MOST_PHASES) - 0.2)
         phases = max(
             k for k in range(1, wanted + 1) if k == 1 or 2 * state_count(k, busy) <= states

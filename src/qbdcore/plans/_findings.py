@@ -67,6 +67,7 @@ def interval_rows(
         row = {"start": start, "label": label(start, days.period, log), "arrivals": arrivals}
         row["handle_time"] = part.load * days.length / arrivals if arrivals else math.nan
         row |= {"load": part.load, "servers": int(servers), **_row(part, targets)}
+        row[key_of(targets[0])] = row[key_of(targets[0])] if arrivals else math.nan
         rows.append(row | {"replayed": replayed[opening + i]})
     return rows
 

@@ -26,7 +26,7 @@ def page(words: Wording) -> str:
             "The load is the number of servers that the work would keep busy with no pause."
         )
         + load,
-        f"{words.measure.capitalize()} by interval": level + _table(words.intervals()),
+        f"{words.measure.capitalize()} by interval": level + _table(words.intervals(), "wide"),
         "Shifts": "roster" in data and _paragraph(words.roster()) + _table(words.shifts()),
         f"One server more or fewer{each}": _table(words.choices()),
         "The fit against the log": _paragraph(
@@ -87,7 +87,7 @@ def _list(lines: Iterable[str]) -> str:
     return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
 
 
-def _table(rows: Rows) -> str:
+def _table(rows: Rows, style: str = "") -> str:
     def line(tag: str, cells: list[str]) -> str:
         # A number stays with its unit, where a narrow screen breaks a cell.
         texts = (
@@ -97,4 +97,4 @@ def _table(rows: Rows) -> str:
         return f"<tr>{''.join(f'<{tag}>{text}</{tag}>' for text in texts)}</tr>"
 
     head, body = line("th", rows[0]), "".join(line("td", row) for row in rows[1:])
-    return f'<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+    return f'<div class="table {style}"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'

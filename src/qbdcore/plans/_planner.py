@@ -148,8 +148,10 @@ class IntervalPlanner:
         return np.array([erlang_c(rate, mean, self._targets) for rate, mean in usual])
 
     def model(self, servers: Indices, growth: float, candidate: Candidate | None = None) -> Any:
+        # The plan on half of the days is only a check, and gets half of the effort.
+        days = max(self.scenarios // 2, 3) if candidate else self.scenarios
         candidate = grown(candidate or self.fit.candidate, growth)
-        profile = candidate.profile.part(self.open).condensed(self.scenarios)
+        profile = candidate.profile.part(self.open).condensed(days)
         return candidate._replace(profile=profile).model(servers)
 
     def staffing(
