@@ -28,6 +28,7 @@ OTHERS = {
     "impatient": qc.Queue(arrivals=qc.Poisson(40), service=ONE, servers=35, patience=ONE),
     "balking": qc.Queue(arrivals=qc.Poisson(2), service=TWO, admission=lambda n: 1 / (n + 1)),
     "m/d/1": qc.Queue(arrivals=qc.Poisson(0.6), service=qc.Deterministic(1)),
+    "retries": qc.Queue(arrivals=qc.Poisson(0.6), service=TWO, capacity=2, retry=qc.Retry(ONE)),
     "m/g/1": qc.Queue(arrivals=qc.Poisson(0.3), service=stats.gamma(2)),
     "long slowdown": qc.SlowdownQueue(
         arrival_rate=2, servers=2, fast_rate=2, slow_rate=1, capacity=3000
@@ -58,7 +59,9 @@ def distributions(name):
             for key in ["wait", "sojourn", *FLOWS.split() * (name in OTHERS)]:
                 with suppress(AttributeError, qc.ModelError):
                     found[f"{id(part)} {key}"] = getattr(part, key)
-    if name in MODELS and name not in ONLY_STEADY:
+    if name == "timeline":
+        found |= dict(usual_measures(model.solve().at(2)))
+    elif name in MODELS and name not in ONLY_STEADY:
         found |= dict(usual_measures(model.transient(2)))
     return {id(x): x for x in found.values() if isinstance(x, qc.Count | qc.Duration)}.values()
 
@@ -71,8 +74,9 @@ def check_count(count):
     close(count.cdf(n - 1) + pmf, cdf, 1e-8)
     close(count.sf(n - 1), sf + pmf, 1e-8)
     for q in (0.0123, 0.4321, 0.9987):
-        assert count.cdf(count.ppf(q) - 1) < q <= count.cdf(count.ppf(q)) + 1e-12
-        assert count.sf(count.isf(q) - 1) > q >= count.sf(count.isf(q)) - 1e-12
+        step = max(1, high // 1e12)  # near 2**53, doubles cannot tell a value from the next
+        assert count.cdf(count.ppf(q) - step) < q <= count.cdf(count.ppf(q)) + 1e-12
+        assert count.sf(count.isf(q) - step) > q >= count.sf(count.isf(q)) - 1e-12
     if high - low < 1e5:
         n = np.arange(low - 3, high + 4)
         pmf, scale = count.pmf(n), 1 + abs(count.mean()) + count.std()
@@ -118,7 +122,7 @@ def test_the_functions_and_moments_of_a_distribution_agree(name):
             check_count(each)
         elif each.mean():
             is_large = getattr(each, "phases", 0) > 3000 or "busy" in repr(each)
-            check_duration(each, is_large or "M/G/1" in repr(each))
+            check_duration(each, is_large or name == "timeline" or "M/G/1" in repr(each))
 
 
 def test_the_first_node_of_a_balanced_loop_is_uniform():

@@ -115,7 +115,7 @@ def test_a_signal_stops_a_long_kernel_and_subnormal_numbers_survive():
     signal.setitimer(signal.ITIMER_REAL, 0.02, 0.02)
     try:
         with pytest.raises(KeyboardInterrupt):
-            qc.fundamental_matrices(**blocks)
+            qc.fundamental_matrices(**blocks, method="cyclic_reduction")
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, previous)
