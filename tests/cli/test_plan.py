@@ -156,7 +156,7 @@ for (const width of [360, 1000]) {
       overflow: all("main, li, td, text, circle").map(box)
         .filter(x => x.left < 0 || x.right > width).length,
       lines: all("path.line").map(x => box(x).width / box(all("main")[0]).width),
-      letters: Math.min(...all("text, td").map(x => box(x).height)),
+      letters: Math.min(...all("text, td").map(x => parseFloat(getComputedStyle(x).fontSize))),
     }) + "@");
   };
   document.body.append(frame);
