@@ -97,4 +97,5 @@ def _table(rows: Rows, style: str = "") -> str:
         return f"<tr>{''.join(f'<{tag}>{text}</{tag}>' for text in texts)}</tr>"
 
     head, body = line("th", rows[0]), "".join(line("td", row) for row in rows[1:])
-    return f'<div class="table {style}"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+    table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    return f'<div class="table {style}">{table}</div>'
