@@ -24,7 +24,7 @@ demo: .venv/built
 	$(BIN)/qbdcore solve examples/help_desk.toml
 
 test: .venv/built .venv/extra-test chromium
-	@echo "Running the tests: about two minutes."
+	@echo "Running the tests: about three minutes."
 	$(BIN)/python -m pytest -q -n $(JOBS)
 
 # The report is tested in a real browser. Where it cannot be installed, that one test is skipped.

@@ -75,21 +75,32 @@ def uniform_patience() -> Iterator[Row]:
     yield Row("M/M/1000+G, mean wait", time, peer, "quad, by hand", None, difference, 1e-7)
 
 
+def by_loop(offered: float, servers: int = 100) -> float:
+    """The chance of waiting over a tenth of a service."""
+    loss = 1.0
+    for n in range(1, servers + 1):
+        loss = offered * loss / (n + offered * loss)
+    delay = servers * loss / (servers - offered * (1 - loss))
+    return delay * math.exp((offered - servers) * 0.1)
+
+
 def erlang_c() -> Iterator[Row]:
-    def ours() -> float:
-        queue = qc.Queue(arrivals=qc.Poisson(90.0), service=qc.Exponential(rate=1.0), servers=100)
-        return queue.solve().wait.sf(0.1)
+    def queue() -> qc.Queue:
+        return qc.Queue(arrivals=qc.Poisson(90.0), service=qc.Exponential(rate=1.0), servers=100)
 
-    def by_loop(servers: int = 100, offered: float = 90.0) -> float:
-        loss = 1.0
-        for n in range(1, servers + 1):
-            loss = offered * loss / (n + offered * loss)
-        delay = servers * loss / (servers - offered * (1 - loss))
-        return delay * math.exp((offered - servers) * 0.1)
-
-    (time, found), (peer, expected) = race(ours, by_loop)
+    (time, found), (peer, expected) = race(
+        lambda: queue().solve().wait.sf(0.1), lambda: by_loop(90.0)
+    )
     difference = relative_difference(found, expected)
     yield Row("M/M/100, from the model to wait.sf", time, peer, "a Python loop", 0.1, difference)
+
+    rates = [80 + n / 250 for n in range(4000)]
+    (time, table), (peer, expected) = race(
+        lambda: qc.sweep(queue(), {"arrivals.rate": rates}, ["wait.sf(0.1)"]),
+        lambda: [by_loop(rate) for rate in rates],
+    )
+    difference = relative_difference(table["wait.sf(0.1)"], expected)
+    yield Row("a sweep of 4,000 such queues", time, peer, "that loop", 0.1, difference)
 
 
 WORKLOADS = {
