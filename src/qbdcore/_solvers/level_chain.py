@@ -131,8 +131,11 @@ class LevelDistribution:
     def rows(self, levels: range) -> Floats:
         """The probability of each phase of some levels, which must be of one size."""
         first, stop = self.first_repeating, self.first_repeating + self.missing
-        lower = range(levels.start, min(levels.stop, first))
-        pieces = [self._listed(lower)]
+        if self.middle is not None and first <= levels.start and levels.stop <= stop:
+            return np.array(self.middle.rows(range(levels.start - first, levels.stop - first)))
+        pieces = []
+        if levels.start < first:
+            pieces.append(self._listed(range(levels.start, min(levels.stop, first))))
         if self.middle is not None and levels.stop > first and levels.start < stop:
             inner = range(max(levels.start, first) - first, int(min(levels.stop, stop)) - first)
             pieces.append(self.middle.rows(inner).ravel())
@@ -142,8 +145,7 @@ class LevelDistribution:
         return np.concatenate(pieces).reshape(len(levels), -1)
 
     def _listed(self, levels: range) -> Floats:
-        first, stop = self.edges[[levels.start, levels.stop]] if levels else (0, 0)
-        return self.weights[first:stop]
+        return self.weights[self.edges[levels.start] : self.edges[levels.stop]]
 
     def folded(self) -> Floats:
         """`weights` with the middle added to the listed level like it, as any mean rate needs."""

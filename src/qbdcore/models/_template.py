@@ -1,8 +1,10 @@
 """A model with some parameters left open, however deep in it they lie."""
 
 import inspect
+import operator
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from qbdcore._call import Call, Open, as_dict, as_list, made
@@ -45,6 +47,21 @@ class Template:
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         return made(self._tree, values)
+
+
+class _Part(Call):
+    """It is made again only when its own values change, as they seldom do within a grid."""
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return [each.name for each in _open_arguments(self)]
+
+    def made(self, values: Mapping[str, Any]) -> Any:
+        own = [values[name] for name in self._names]
+        latest = vars(self).get("_latest")
+        if latest is None or not all(map(operator.is_, own, latest[0])):
+            latest = vars(self)["_latest"] = own, super().made(values)
+        return latest[1]
 
 
 def dotted(name: str) -> str:
@@ -103,7 +120,7 @@ def _opened(part: Any, paths: dict[str, str], prefix: str) -> Any:
         known[scale] = whole.mean() if scale == "mean" else whole.rate
         del within[(_SCALES - {scale}).pop()]
     arguments = {name: _opened(known[name], x, f"{prefix}{name}.") for name, x in within.items()}
-    return Call(call.make, arguments, call.place)
+    return (_Part if prefix else Call)(call.make, arguments, call.place)
 
 
 def _as_call(part: Any, prefix: str) -> Call:
