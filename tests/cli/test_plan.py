@@ -66,7 +66,7 @@ def test_the_command_plans_as_the_truth_would_and_writes_its_files(tmp_path, cap
     assert rows.people.tolist() == np.ceil(rows.servers / 0.7 - 1e-9).tolist()
     check = data["checks"]["plan"]
     close(check["predicted"]["measure"], check["replayed"]["measure"], 0.04)
-    close(qc.read_model(saved).solve().service_level(20), check["predicted"]["measure"], 1e-9)
+    close(qc.read_model(saved).solve().service_level(20), check["solved"], 1e-9)
 
 
 def test_days_that_differ_and_growth_get_the_plan_of_their_truth():
@@ -178,3 +178,15 @@ def test_the_report_fits_a_phone_and_a_desk_in_a_real_browser(page, tmp_path):
         assert len(seen["lines"]) == 2
         assert min(seen["lines"]) > 0.75
         assert seen["letters"] >= 11
+
+
+def test_on_days_that_differ_each_server_more_does_better_in_the_comparison():
+    random = np.random.default_rng(0)
+    counts = random.poisson(np.outer(random.lognormal(0, 0.15, 30), np.full(12, 400)))
+    starts = np.datetime64("2024-03-04T08") + np.add.outer(24 * np.arange(30), np.arange(12))
+    log = {"start": starts.ravel().astype("M8[s]"), "calls": counts.ravel()}
+    options = {"period": "day", "interval": "1h", "handle_time": "4min", "patience": "10min"}
+    found = qc.plan(log, "80% within 20s", count="calls", **options).to_dict()
+    levels = [found["checks"][x]["predicted"]["measure"] for x in ("fewer", "plan", "more")]
+    assert levels == [found["choices"][x]["measure"] for x in ("fewer", "plan", "more")]
+    assert levels[0] < levels[1] < levels[2]

@@ -221,7 +221,7 @@ class _Work:
         data["choices"] = {
             name: {
                 "servers": x.servers.tolist(),
-                "measure": figure(target, solution if name == "plan" else x.predicted),
+                "measure": figure(target, x.predicted),
                 "mean_wait": x.predicted.wait.mean() if x.predicted else math.inf,
             }
             for name, x in choices.items()
@@ -280,7 +280,8 @@ class _Work:
         for name, outcome in outcomes.items():
             self._progress.advance()
             found[name] = _findings.comparison(outcome, self._targets[0])
-        found["plan"]["predicted"]["measure"] = figure(self._targets[0], self._planner.solution(0))
+        # Beside the others it keeps its simulated figure, or a server fewer could look better.
+        found["plan"]["solved"] = figure(self._targets[0], self._planner.solution(0))
         return {"checks": found}
 
     def _remarks(self, checked: Outcome, growth: float, shrinkage: float) -> Data:
@@ -294,8 +295,8 @@ class _Work:
             )
         if not fit.candidate.is_steady:
             notes.append(
-                "The plan is solved exactly. The model's waits, and its figures for other plans, "
-                "are from a simulation of it."
+                "The plan is solved exactly. The figures that set it beside other plans are from a "
+                "simulation of the model, with nothing condensed."
             )
         if growth:
             notes.append(

@@ -64,7 +64,7 @@ class Wording:
         lines = [
             f"Replayed with {which}, the log {met} the target: its {measure} is "
             f"{self.figure(plan['replayed']['measure'])}, where the model says "
-            f"{self.figure(plan['predicted']['measure'])}.",
+            f"{self.figure(plan['solved'])}.",
             f"Erlang C would have said {self.amount(textbook['servers'])}{volume}, "
             f"with which the replay gives {self.figure(textbook['replayed']['measure'])}.",
         ]
