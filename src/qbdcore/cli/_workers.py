@@ -65,9 +65,10 @@ def _follow_parent() -> None:
 def _cluster(address: str) -> Iterator[Any]:
     try:
         from distributed import Client, KilledWorker
-        from distributed.client import ClosedClientError
     except ImportError:
         raise ModelError('--scheduler needs Dask. Install "qbdcore[dask]".') from None
+    # The older versions have no class for this.
+    closed = getattr(sys.modules[Client.__module__], "ClosedClientError", CancelledError)
     mend = "Give the address that `dask scheduler` prints, such as tcp://HOST:8786."
     if not address.strip():
         raise ModelError(f"--scheduler is empty. {mend}")
@@ -83,5 +84,5 @@ def _cluster(address: str) -> Iterator[Any]:
             warnings.warn(f"{address} has no workers yet. Waiting for one.", stacklevel=1)
         try:
             yield client
-        except (CancelledError, ClosedClientError, KilledWorker, OSError, ImportError) as error:
+        except (CancelledError, closed, KilledWorker, OSError, ImportError) as error:
             raise QbdError(f"the cluster at {address} failed: {error!r}.") from None

@@ -127,5 +127,5 @@ def _table(
         is_total = mask_of(pc.match_substring_regex(first, f"(?i)^{TOTAL}$"))
         if is_total.any():
             table.note(SUMMARY, int(is_total.sum()), table.at(int(numbers[is_total][0])))
-        table.add(numbers[~is_total], [column.filter(~is_total) for column in columns])
+        table.add(numbers[~is_total], [column.filter(pa.array(~is_total)) for column in columns])
     return table

@@ -220,7 +220,7 @@ def _access_fields(source: str, before: int, block: str) -> tuple[Any, dict[str,
     lines = pc.utf8_trim(pa.array(block.split("\n")), " \t\x1a\ufeff")
     is_filled = mask_of(pc.not_equal(lines, ""))
     numbers = np.flatnonzero(is_filled) + before + 1
-    found = pc.extract_regex(lines.filter(is_filled), _ACCESS)
+    found = pc.extract_regex(lines.filter(pa.array(is_filled)), _ACCESS)
     if found.null_count:
         line = numbers[mask_of(found.is_null()).argmax()]
         raise ModelError(f"line {line} of {source} is not a line of an access log. Remove it.")
