@@ -168,8 +168,9 @@ def test_a_tol_out_of_range_is_refused(tol):
 
 
 @pytest.mark.parametrize("tol", [None, 1e-6])
-def test_incomplete_factors_solve_a_stiff_lattice_in_every_entry(monkeypatch, tol):
-    monkeypatch.setattr(sparse_stationary, "_anchored", refuse_to_eliminate)
+def test_a_stiff_lattice_is_right_in_every_entry_and_a_tol_spares_elimination(monkeypatch, tol):
+    if tol:
+        monkeypatch.setattr(sparse_stationary, "_anchored", refuse_to_eliminate)
     chain = qc.CTMC(independent(line(200, 1e4, 2.0), line(200, 1.8, 4.0)))
     exact = np.kron(geometric(200, 2e-4)[::-1], geometric(200, 0.45))
     close_above_underflow(chain.stationary(tol=tol), exact, tol or 1e-12)

@@ -35,8 +35,6 @@ _SCOUTING_SWEEPS = 8
 # Incomplete factors are tried from this many states. They keep fill-in above this share of its
 # state's outflow, and are given up beyond this many entries for each rate.
 _MANY_STATES, _LEAST_SHARE, _MOST_FILL = 30_000, 1e-5, 6
-# What they must prove without a `tol`, to stand in for elimination.
-_AS_ELIMINATED = 1e-11
 
 
 def class_distributions(moves: SparseRates, tol: float | None = None) -> tuple[Indices, Floats]:
@@ -139,11 +137,10 @@ def _climbed(moves: SparseRates, order: Indices, edges: Indices) -> Floats | Non
 def _by_anchor(moves: SparseRates, totals: Floats, tol: float | None) -> Floats | None:
     uniform, iteration = np.ones(moves.size), IterativeSolver(moves, totals, tol, transposed=True)
     anchor = int((iteration.swept(0 * uniform, uniform, _SCOUTING_SWEEPS) * totals).argmax())
-    if factors := _incomplete_factors(moves, anchor):
+    # Without a tol they often fail to prove enough, and the elimination has then only waited.
+    if factors := tol and _incomplete_factors(moves, anchor):
         with suppress(ConvergenceError):
-            found = iteration.null_vector(anchor, factors)
-            if tol or iteration.error <= _AS_ELIMINATED:
-                return found
+            return iteration.null_vector(anchor, factors)
     del iteration, factors
     weights = _anchored(moves, anchor, tol)
     if weights is None:
