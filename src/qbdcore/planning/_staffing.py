@@ -155,7 +155,7 @@ def staff(
     best = StaffSearch(goal, StaffTrial(goal, courses), least, most).run(as_a_whole)
 
     servers = [best.servers(i) for i in range(count)]
-    people = [math.ceil(n / (1 - x) - _ROUNDING) for n, x in zip(servers, lost, strict=True)]
+    people = [people_for(n, x) for n, x in zip(servers, lost, strict=True)]
     roster = None
     if shifts:
         chosen, on_duty = cheapest_cover(shifts, people, timeline.lengths, courses[0].is_periodic)
@@ -168,6 +168,10 @@ def staff(
         )
     solution = solution_of(best.courses, simplified)
     return Staffing(servers, people, _with_servers(timeline, servers), solution, roster)
+
+
+def people_for(servers: int, shrinkage: float) -> int:
+    return math.ceil(servers / (1 - shrinkage) - _ROUNDING)
 
 
 def _each(name: str, given: Any, count: int) -> list[tuple[str, Any]]:

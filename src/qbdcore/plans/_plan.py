@@ -20,6 +20,7 @@ from qbdcore.files._reading import ReadOptions, listed
 from qbdcore.fit._days import length_of
 from qbdcore.planning._measures import Target
 from qbdcore.planning._shifts import Shift
+from qbdcore.planning._staffing import people_for
 from qbdcore.plans import _findings
 from qbdcore.plans._demand import Demand
 from qbdcore.plans._findings import Data
@@ -311,7 +312,3 @@ class _Work:
             + list(filter(None, [self._planner.solution(growth).accuracy.note])),
             "account": self._log.account,
         }
-
-
-def people_for(servers: int, shrinkage: float) -> int:
-    return math.ceil(round(servers / (1 - shrinkage), 9))
